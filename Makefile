@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+IPOPT_PACKAGES := coinor-libipopt-dev liblapack-dev libblas-dev pkg-config
+
+.PHONY: setup demo test lint
+
+# cyipopt has no wheels, so it is built only where Ipopt's own library is present.
+setup: .venv/installed
+	@$(BIN)/python -c "import cyipopt" 2>/dev/null \
+	  || { pkg-config --exists ipopt 2>/dev/null && echo "Building cyipopt" && $(PIP) cyipopt; } \
+	  || echo "Ipopt is optional. To add it: sudo apt-get install $(IPOPT_PACKAGES) && make setup"
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@echo "Installing odesim and its dependencies into .venv"
+	$(PIP) --editable ".[dev]"
+	touch $@
+
+demo: setup
+	$(BIN)/odesim discriminate pair=3v4 reference=opsin4 reference.noise=0.005
+
+test: setup
+	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	PATH="$(CURDIR)/$(BIN):$$PATH" bash .ci/check-source

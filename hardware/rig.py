@@ -1,0 +1,28 @@
+"""What every rig offers, and how it plays a stimulus."""
+
+import typing
+from dataclasses import dataclass
+
+from odesim.errors import check_number
+from odesim.recording import Recording, Stimulus
+
+
+class Rig(typing.Protocol):
+    def record(self, stimulus: Stimulus) -> Recording:
+        """Play the stimulus to a cell at rest, and return its response."""
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Each stimulus is played `repeats` times, with a dark gap after each, and averaged."""
+
+    repeats: int = 5
+    dark_gap_ms: float = 2000.0
+
+    def __post_init__(self) -> None:
+        check_number("repeats", self.repeats, at_least=1, at_most=1000, whole=True)
+        check_number("dark_gap_ms", self.dark_gap_ms, at_least=0)
+
+    def recording_s(self, stimulus: Stimulus) -> float:
+        """How long the stimulus occupies a rig, in seconds."""
+        return self.repeats * (stimulus.duration + self.dark_gap_ms) / 1000

@@ -1,0 +1,73 @@
+"""A simulated cell that stands in for a rig."""
+
+import zlib
+from typing import Self
+
+import numpy as np
+
+from odesim.errors import InputError, check_number
+from odesim.hardware.rig import Protocol
+from odesim.models.base import Model
+from odesim.recording import Recording, Stimulus
+from odesim.solvers import respond
+
+
+class VirtualCell:
+    """A model with measurement noise. Every repeat starts from rest.
+
+    `noise` is the standard deviation of the averaged recording, in the output's unit.
+    `noise_tau_ms` is its correlation time, as after an amplifier's low-pass filter; 0 is white.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        noise: float = 0.0,
+        seed: int = 0,
+        *,
+        noise_tau_ms: float = 0.0,
+        protocol: Protocol | None = None,
+        method: str = "auto",
+    ) -> None:
+        check_number("noise", noise, at_least=0)
+        check_number("noise_tau_ms", noise_tau_ms, at_least=0)
+        check_number("seed", seed, at_least=0, whole=True)
+        self.model = model
+        self.noise = noise
+        self.noise_tau_ms = noise_tau_ms
+        self.protocol = protocol or Protocol()
+        self.method = method
+        self.seed = seed
+        # Each recording has its own random stream, so a resumed run need only set this count.
+        self.recorded = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """There is nothing to switch off."""
+
+    def record(self, stimulus: Stimulus) -> Recording:
+        clean = respond(self.model, stimulus, method=self.method)
+        if not np.isfinite(clean).all():
+            raise InputError(
+                f"The virtual cell {self.model.name} diverges under this stimulus. Check its "
+                "rates, or narrow the input's range."
+            )
+        self.recorded += 1
+        random = np.random.default_rng([self.seed, zlib.crc32(b"cell"), self.recorded])
+        repeats = clean + self._noise(random, clean.shape, stimulus.dt)
+        return Recording(
+            stimulus, repeats.mean(axis=0), repeats=repeats, name=f"recording {self.recorded}"
+        )
+
+    def _noise(self, random: np.random.Generator, shape: tuple[int, ...], dt: float) -> np.ndarray:
+        count = self.protocol.repeats
+        noise = random.standard_normal((count, *shape))
+        if self.noise_tau_ms > 0:
+            from scipy.signal import lfilter  # slow to import, and white noise does not need it
+
+            keep = np.exp(-dt / self.noise_tau_ms)
+            noise[:, 1:] *= np.sqrt(1 - keep**2)
+            noise = lfilter([1.0], [1.0, -keep], noise, axis=1)
+        return noise * self.noise * np.sqrt(count)

@@ -1,0 +1,54 @@
+"""The errors that odesim raises on purpose, and the checks that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A file, name or setting cannot be used. The message is one line: cause, then remedy."""
+
+
+class SolverError(RuntimeError):
+    """A numerical method failed on valid input."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, or else the list."""
+    choices = list(known)
+    near = difflib.get_close_matches(str(name)[:100], choices, n=1)
+    if near:
+        return f'Did you mean "{near[0]}"?'
+    return f"Use one of: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."
+
+
+def check_choice(key: str, value: object, known: Iterable[str]) -> None:
+    choices = list(known)
+    if value not in choices:
+        raise InputError(f'Unknown {key} "{value}". {suggest(value, choices)}')
+
+
+def check_number(
+    key: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    whole: bool = False,
+) -> None:
+    """Refuse anything but a finite number within the given limits."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if (
+            math.isfinite(number)
+            and (not whole or isinstance(value, Integral))
+            and (above is None or number > above)
+            and (at_least is None or number >= at_least)
+            and (at_most is None or number <= at_most)
+        ):
+            return
+    limits = {"above": above, "of at least": at_least, "of at most": at_most}
+    wanted = " and".join(f" {k} {limit:.10g}" for k, limit in limits.items() if limit is not None)
+    raise InputError(f"{key} is {value!r}. Set it to a {'whole ' * whole}number{wanted}.")

@@ -1,0 +1,114 @@
+"""Stimuli and recordings: the values that pass between rigs, files and fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from odesim.errors import InputError, check_number
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What a signal is called, and its unit (empty where unknown)."""
+
+    name: str
+    unit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Stimulus:
+    """A held input: `input[n]` lasts from `start + n·dt` to `start + (n+1)·dt`, in ms.
+
+    `input` has the shape (samples,), or (samples, inputs) for a model with several.
+    """
+
+    input: Array
+    dt: float
+    start: float = 0.0
+    channel: Channel = Channel("input")
+
+    def __post_init__(self) -> None:
+        check_number("The sample step dt", self.dt, above=0)
+        object.__setattr__(self, "input", _signal(self.input, "The stimulus"))
+        if not np.isfinite(self.input).all():
+            raise InputError("The stimulus holds NaN or infinity. Give a number for every sample.")
+
+    def __len__(self) -> int:
+        return len(self.input)
+
+    @property
+    def time(self) -> Array:
+        """The time of each sample, in ms."""
+        return self.start + self.dt * np.arange(len(self), dtype=np.float64)
+
+    @property
+    def duration(self) -> float:
+        """In ms."""
+        return self.dt * len(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One sweep: a stimulus, and the output at each of its samples.
+
+    `mask` is True where a sample counts, and None if all do. `repeats` holds the single sweeps
+    that `output` averages, as (repeats, samples). `notes` are remarks for the user.
+    """
+
+    stimulus: Stimulus
+    output: Array
+    channel: Channel = Channel("output")
+    mask: NDArray[np.bool_] | None = None
+    repeats: Array | None = None
+    name: str = "recording"
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "output", _signal(self.output, f"The output of {self.name}"))
+        if len(self.output) != len(self.stimulus):
+            raise InputError(
+                f"{self.name} has {len(self.output)} output samples for {len(self.stimulus)} of "
+                "input. Give one output sample for each input sample."
+            )
+        if self.mask is not None:
+            object.__setattr__(self, "mask", np.asarray(self.mask, dtype=bool))
+            if self.mask.shape != (len(self),) or not self.mask.any():
+                raise InputError(
+                    f"The mask of {self.name} does not fit it, or hides all of it. Give one flag "
+                    "for each sample, True where it counts."
+                )
+        if self.repeats is not None:
+            object.__setattr__(self, "repeats", np.asarray(self.repeats, dtype=np.float64))
+            if self.repeats.shape[1:] != self.output.shape:
+                raise InputError(
+                    f"The repeats of {self.name} differ in length from its output. Give them as "
+                    "(repeats, samples)."
+                )
+        finite = np.isfinite(self.output).reshape(len(self), -1).all(axis=1)
+        if (bad := self.counted & ~finite).any():
+            raise InputError(
+                f"{self.name}: the output is not a number at "
+                f"{self.stimulus.time[bad.argmax()]:g} ms. Mask that stretch, or drop the sweep."
+            )
+
+    def __len__(self) -> int:
+        return len(self.output)
+
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """True for each sample that fits and verdicts use."""
+        return np.ones(len(self), dtype=bool) if self.mask is None else self.mask
+
+    def residual(self, prediction: Array) -> Array:
+        """Data minus prediction, at the samples that count."""
+        return (self.output - prediction)[self.counted]
+
+
+def _signal(values: ArrayLike, what: str) -> Array:
+    signal = np.ascontiguousarray(values, dtype=np.float64)
+    if signal.ndim > 2 or signal.size == 0:
+        raise InputError(f"{what} has the shape {signal.shape}. Give one row for each sample.")
+    return signal

@@ -1,0 +1,1 @@
+"""Tasks: the command line, run folders and reports."""
