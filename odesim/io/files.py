@@ -1,0 +1,110 @@
+"""Finding the files that a user means, and writing files so that a crash loses nothing."""
+
+import glob
+import os
+import re
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from odesim.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Data = PathLike | Iterable[PathLike]
+
+SUFFIXES = (".abf", ".atf", ".nwb", ".ibw", ".mat", ".xlsx", ".csv", ".tsv", ".txt", ".dat", ".asc")
+_PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|source|notes?|changelog)(\.txt)?", re.I)
+
+
+def find_files(data: Data) -> list[Path]:
+    """The files of a path, folder, glob or list of those, each once. A list keeps its order."""
+    items = data if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+    found: dict[Path, Path] = {}
+    for item in items:
+        if not isinstance(item, str | os.PathLike) or not os.fspath(item):
+            raise InputError(f"{item!r} is no path. Give a file, a folder, a glob or a list.")
+        try:
+            for path in _expand(os.path.expanduser(item)):
+                found.setdefault(path.resolve(), path)
+        except OSError as error:
+            raise InputError(f"Cannot read {item}: {error.strerror}. Check the path.") from None
+    if not found:
+        raise InputError("The list of data is empty. Give a file, a folder or a glob.")
+    return list(found.values())
+
+
+def _expand(text: str) -> list[Path]:
+    path = Path(text)
+    if path.is_dir():
+        return _in_folder(path)
+    if path.is_file():
+        return [path]
+    if path.exists():
+        raise InputError(f"{text} is not an ordinary file. Save the data to a file first.")
+    for pattern in _patterns(path):
+        matches = _natural(map(Path, glob.glob(pattern, recursive=True)))
+        files = [match for match in matches if match.is_file()]
+        if matches:
+            folders = [] if files else [f for match in matches for f in _in_folder(match)]
+            return [f for f in files if _is_recording(f)] or files or folders
+    raise InputError(f"No file or folder matches {text}. Check the path.")
+
+
+def _patterns(path: Path) -> list[str]:
+    """Brackets are first taken as typed, and then as a glob below the folders that exist."""
+    folder = next((parent for parent in path.parents if parent.is_dir()), Path())
+    rest = os.path.join(glob.escape(str(folder)), path.relative_to(folder))
+    return [str(path).replace("[", "[[]"), rest]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    inner = folder / "recordings"
+    if inner.is_dir() and (folder / "config.yaml").is_file():  # a run's other tables are results
+        folder = inner
+    files = _natural(f for f in folder.iterdir() if f.is_file() and _is_recording(f))
+    if not files and inner.is_dir() and folder != inner:
+        return _in_folder(inner)
+    if not files:
+        raise InputError(
+            f"{folder} holds no recording ({' '.join(SUFFIXES)}). Name the files themselves, or "
+            f"reach into subfolders with a glob such as {folder / '**' / '*.abf'}."
+        )
+    return files
+
+
+def _is_recording(path: Path) -> bool:
+    hidden = path.name.startswith((".", "~$"))  # also macOS's and Excel's companions of a file
+    return path.suffix.lower() in SUFFIXES and not hidden and not _PAPERWORK.fullmatch(path.name)
+
+
+def natural_key(text: str) -> list[str | int]:
+    """Sorts cell2 before cell10."""
+    parts = re.split(r"([0-9]{1,18})", text.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _natural(paths: Iterable[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: (natural_key(str(path)), str(path)))
+
+
+def write_atomically(path: PathLike, data: bytes | str) -> None:
+    """Write a file whole or not at all, and on disk before returning. Text is saved as UTF-8."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            file.write(data.encode("utf-8", "replace") if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    if os.name == "posix":  # the new name is durable only once its folder is
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        except OSError:
+            pass  # network drives cannot sync a folder
+        finally:
+            os.close(folder)

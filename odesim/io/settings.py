@@ -1,0 +1,111 @@
+"""What a user can tell the reader. On the command line, each field is the key `read.FIELD`."""
+
+import codecs
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from odesim.errors import InputError, check_choice, check_number
+from odesim.io.units import conversion
+
+
+def _option(default: Any, text: str) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """How to read recordings. Times are in ms on the file's own clock; counting starts at 1."""
+
+    input: str | int | None = _option(None, "the input's channel or column, by name or number")
+    output: str | int | None = _option(None, "the output's channel or column, by name or number")
+    time: str | int | None = _option(None, "a table's time column, by name or number")
+    sweep_column: str | int | None = _option(None, "the column that tells stacked sweeps apart")
+    time_unit: str | None = _option(None, "s, ms or us, for files that do not say")
+    input_unit: str | None = _option(None, "the input's unit, for files that do not say")
+    output_unit: str | None = _option(None, "the output's unit, for files that do not say")
+    dt: float | None = _option(None, "the sample step in ms, for files that hold no time")
+    stimulus: str | None = _option(None, "a file, folder or glob that holds the input")
+    pulses: Sequence[Sequence[float]] = _option(
+        (), "the input as pulses: [[on_ms, off_ms], ...] or [[on_ms, off_ms, level], ...]"
+    )
+    level: float = _option(1.0, "the input while a digital output or a pulse is on")
+    sweeps: Sequence[int] = _option((), "the sweeps to take from each file, such as [1,3]")
+    window: Sequence[float] = _option((), "the stretch to keep: [from_ms, to_ms]")
+    baseline: Sequence[float] = _option((), "subtract the output's mean over [from_ms, to_ms]")
+    mask: Sequence[Sequence[float]] = _option((), "stretches to leave out: [[from_ms, to_ms], ...]")
+    downsample: int = _option(1, "keep one sample in this many, after a low-pass filter")
+    keep_zeros: bool = _option(False, "zeros at the end of a sweep are data, not padding")
+    sheet: str | int | None = _option(None, "a workbook's sheet, by name or number")
+    decimal: str | None = _option(None, "a table's decimal mark: point or comma")
+    encoding: str | None = _option(None, "a text file's encoding, such as cp1252 or shift_jis")
+
+    def __post_init__(self) -> None:
+        for key in ("input", "output", "time", "sweep_column", "sheet"):
+            if not isinstance(value := getattr(self, key), str | None):
+                check_number(f"read.{key}", value, at_least=1, whole=True)
+        if isinstance(self.stimulus, os.PathLike):
+            object.__setattr__(self, "stimulus", os.fspath(self.stimulus))
+        for key in ("time_unit", "input_unit", "output_unit", "stimulus", "encoding"):
+            if not isinstance(value := getattr(self, key), str | None):
+                raise InputError(f"read.{key} is {value!r}. Set it to text.")
+        if self.time_unit is not None and conversion(self.time_unit, "ms") is None:
+            check_choice("read.time_unit", self.time_unit, ["s", "ms", "us"])
+        if self.dt is not None:
+            check_number("read.dt", self.dt, above=0)
+        check_number("read.level", self.level)
+        check_number("read.downsample", self.downsample, at_least=1, at_most=10_000, whole=True)
+        if not isinstance(self.keep_zeros, bool):
+            raise InputError(f"read.keep_zeros is {self.keep_zeros!r}. Set it to true or false.")
+        if self.decimal is not None:
+            check_choice("read.decimal", self.decimal, ["point", "comma"])
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        self._freeze_lists()
+        sources = [k for k in ("stimulus", "pulses", "input") if getattr(self, k)]
+        if "pulses" in sources and len(sources) > 1:
+            raise InputError(f"Both read.{sources[0]} and read.{sources[1]} are set. Keep one.")
+
+    def _freeze_lists(self) -> None:
+        sweeps = _items(self.sweeps)
+        for number in sweeps:
+            check_number("A number in read.sweeps", number, at_least=1, whole=True)
+        object.__setattr__(self, "sweeps", tuple(dict.fromkeys(sweeps)))
+        for key in ("window", "baseline"):
+            items = _items(getattr(self, key))
+            object.__setattr__(self, key, _stretch(key, items, 2) if items else ())
+        for key, longest in (("mask", 2), ("pulses", 3)):
+            items = _items(getattr(self, key))
+            if items and not _is_list(items[0]):  # one stretch, without the outer brackets
+                items = [items]
+            object.__setattr__(self, key, tuple(_stretch(key, _items(i), longest) for i in items))
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
+
+
+def _items(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if _is_list(value) else [value]
+
+
+def _stretch(key: str, items: list[Any], longest: int) -> tuple[float, ...]:
+    if 2 <= len(items) <= longest:
+        for item in items:
+            check_number(f"A number in read.{key}", item)
+        if items[0] < items[1]:
+            return tuple(float(item) for item in items)
+    raise InputError(f"read.{key} holds {items}. Give [from_ms, to_ms], the earlier time first.")
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        codecs.lookup(name)
+        "0".encode(name)  # refuses codecs that are not for text
+    except (LookupError, ValueError):
+        raise InputError(
+            f'Unknown read.encoding "{name}". Use a name such as utf-8, cp1252 or shift_jis.'
+        ) from None

@@ -1,0 +1,102 @@
+"""Units as labs write them, and the column titles that carry them."""
+
+import re
+import unicodedata
+
+from odesim.recording import Channel
+
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k": 3}
+_SPELLED_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m"}
+_SPELLED = {"a": "A", "amp": "A", "ampere": "A", "v": "V", "volt": "V", "w": "W", "watt": "W"}
+_SPELLED |= {"s": "s", "sec": "s", "second": "s", "siemens": "S"}
+_BRACKETS = re.compile(r"(.*?)[\s_]*(?:\(([^()]*(?:\([^()]*\)[^()]*)?)\)|\[([^\[\]]*)\])", re.S)
+_SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.-]+)([^\s_]+)", re.S)
+_LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
+
+
+def _simple(text: str) -> tuple[str, int] | None:
+    """The base unit and the power of ten of a unit such as "pA" or "milliseconds"."""
+    if text[-1:] in tuple("AVWFSsm") and text[:-1] in _PREFIXES:
+        return text[-1], _PREFIXES[text[:-1]]
+    # No cell sees megavolts or petaamperes, so "MV" and "PA" have only lost their case.
+    lower = text.lower()
+    for prefix, letter in (*_SPELLED_PREFIXES.items(), *((p, p) for p in ("", *"fpnum"))):
+        if lower.startswith(prefix):
+            rest = lower[len(prefix) :]
+            if base := _SPELLED.get(rest) or (len(rest) > 3 and _SPELLED.get(rest[:-1])):
+                return base, _PREFIXES[letter]
+    return None
+
+
+def _parse(unit: str) -> tuple[str, int] | None:
+    """The dimension and the power of ten of a unit, which may be a ratio such as "mW/mm²"."""
+    text = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("Μ", "u").replace("^", "")
+    bases, power = [], 0
+    for index, part in enumerate(text.replace(" ", "").split("/")):
+        exponent = 2 if index and part.endswith("2") else 1
+        simple = (
+            ("photons", 0) if part == "photons" else _simple(part[: -1 if exponent > 1 else None])
+        )
+        if simple is None:
+            return None
+        bases.append(simple[0] * exponent)
+        power += simple[1] * exponent * (-1 if index else 1)
+    return "/".join([bases[0], *sorted(bases[1:])]), power
+
+
+def dimension(unit: str) -> str | None:
+    """The unit without its prefix: "A" for "pA". None for a unit that is not known."""
+    parsed = _parse(unit)
+    return parsed[0] if parsed else None
+
+
+def conversion(unit: str, target: str) -> float | None:
+    """The factor that takes values from `unit` to `target`, or None if there is none."""
+    if unit.casefold() == target.casefold():
+        return 1.0
+    if target == "ms":
+        if unit.lower() in ("min", "minute", "minutes"):
+            return 60_000.0
+        unit = unit.lower()  # a time in "mS" is not a conductance
+    old, new = _parse(unit), _parse(target)
+    return float(f"1e{old[1] - new[1]}") if old and new and old[0] == new[0] else None
+
+
+def usual_spelling(unit: str) -> str:
+    """ "pA" for "PA" or "picoamperes". Any other unit stays as it is."""
+    simple = _simple(unit)
+    if simple is None:
+        return unit
+    return next(p for p, power in _PREFIXES.items() if power == simple[1]) + simple[0]
+
+
+def parse_title(title: str) -> Channel:
+    """Name and unit from a title such as "Time (s)", "I [pA]", "I/pA" or "current_nA"."""
+    title = title.strip()
+    if title.startswith("'") and _is_formula(title[1:]):
+        title = title[1:]
+    if len(title) > _LONGEST_TITLE:
+        return Channel(title)
+    if match := _BRACKETS.fullmatch(title):
+        return Channel(match[1], usual_spelling((match[2] or match[3] or "").strip()))
+    match = _SUFFIX.fullmatch(title)
+    # In "cell_a", "V_m" and "trace_F", the last letter is no unit.
+    if match and dimension(match[2]) not in (None, "m", "F") and match[2] != "a":
+        return Channel(match[1], usual_spelling(match[2]))
+    return Channel(title)
+
+
+def format_title(channel: Channel) -> str:
+    """The title that `parse_title` reads back as this channel."""
+    if not channel.unit and parse_title(channel.name) == channel:
+        return channel.name
+    return f"{channel.name} ({channel.unit})"
+
+
+def as_text(cell: str) -> str:
+    """A cell that no spreadsheet runs as a formula."""
+    return f"'{cell}" if _is_formula(cell) else cell
+
+
+def _is_formula(cell: str) -> bool:
+    return cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@"))
