@@ -1,0 +1,1 @@
+"""Models: the base class, kinetic schemes and their files."""

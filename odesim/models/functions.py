@@ -1,0 +1,31 @@
+"""Rate functions whose plain formulas break at a point that experiments visit."""
+
+import torch
+from torch import Tensor
+
+# Past this exponent a gate is fully open or shut, and its square still fits in a float64.
+_LARGEST_EXPONENT = 300.0
+# The base whose slope stands in for the infinite slope of a root at zero.
+_NEAR_ZERO = 1e-12
+
+
+def bounded_exp(x: Tensor) -> Tensor:
+    """e^x that levels off instead of overflowing, so that 1 / (1 + e^x) keeps a gradient."""
+    return torch.exp(x.clamp(max=_LARGEST_EXPONENT))
+
+
+def linoid(x: Tensor) -> Tensor:
+    """x / (1 − e^(−x)), with the right value and gradient at x = 0."""
+    small = x.abs() < 1e-2
+    away = torch.where(small, 1.0, x)
+    square = x * x
+    series = 1 + x / 2 + square * (1 / 12 - square / 720)
+    return torch.where(small, series, -away / torch.expm1((-away).clamp(max=_LARGEST_EXPONENT)))
+
+
+def power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    """base ** exponent, with finite gradients at base = 0, as a Hill function needs in the dark."""
+    at_zero = (base == 0) & (exponent > 0)
+    plain = torch.where(at_zero, _NEAR_ZERO, base) ** exponent
+    # At zero this is the tangent of `plain`, moved down to pass through the origin.
+    return torch.where(at_zero, base * exponent * plain / _NEAR_ZERO, plain)

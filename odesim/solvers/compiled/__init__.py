@@ -1,0 +1,111 @@
+"""The `compiled` solver: kernels generated from a traced model, as a Torch function."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from odesim.errors import InputError, SolverError
+from odesim.solvers.compiled.machine import aligned, kernel, lane_count, run_all, thread_memory
+from odesim.solvers.compiled.stepper import Plan
+from odesim.solvers.problem import Problem
+from odesim.solvers.system import System
+
+# Fewer block-samples than this take less time than waking a thread.
+WORTH_THREADS = 10_000
+# Exact steps are quicker to repeat in the backward pass than a larger tape is to page in.
+_LARGEST_TAPE_BYTES = 1 << 21
+
+
+def plan_for(system: System, method: str, free: tuple[int, ...] = ()) -> Plan:
+    if method == "auto":
+        method = "exact" if system.is_linear else "rosenbrock"
+    if method == "exact" and not system.is_linear:
+        raise InputError('Method "exact" needs dynamics linear in the states. Use "auto".')
+    return Plan(system, method, free)
+
+
+def solve(problem: Problem, system: System) -> Tensor:
+    theta, u = problem.theta, problem.u
+    if not (theta.is_cpu and u.is_cpu):
+        return solve(problem.on("cpu"), system).to(u.device)
+    if problem.start is not None:
+        system = system.with_given_start
+        theta = torch.cat([part.expand(*problem.batch, -1) for part in (theta, problem.start)], -1)
+    if problem.states:
+        system = system.observing_states
+    return _Trajectory.apply(theta.contiguous(), u.contiguous(), problem, system)
+
+
+class _Trajectory(torch.autograd.Function):
+    """`theta` and `u` each hold one row, or one for every member of the batch."""
+
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, u: Tensor, problem: Problem, system: System) -> Tensor:
+        plan, rows = plan_for(system, problem.method), math.prod(problem.batch)
+        forward = kernel(plan, "trajectory", 1 if rows == 1 else lane_count())
+        width, (_, inputs, parameters, _) = forward.width, system.sizes
+        y = torch.empty(problem.result_shape, dtype=torch.float64)
+        shared = (
+            theta.data_ptr(),
+            parameters if theta.numel() > parameters else 0,
+            problem.tolerance,
+            u.data_ptr(),
+            problem.samples * inputs if u.numel() > problem.samples * inputs else 0,
+            problem.samples,
+            problem.dt,
+        )
+        row_bytes = 8 * problem.samples * plan.carried
+        tape_bytes = row_bytes * -(-rows // width) * width
+        keep = plan.method != "exact" or tape_bytes <= _LARGEST_TAPE_BYTES or rows <= width
+        tape = aligned(tape_bytes) if keep and any(ctx.needs_input_grad) else None
+        target = y.data_ptr()
+
+        def run(first: int) -> None:
+            part = tape[1] + first * row_bytes if tape else None
+            forward(first, min(first + width, rows), *shared, part, target)
+
+        run_all(run, range(0, rows, width), rows * problem.samples > WORTH_THREADS * width)
+        ctx.save_for_backward(theta, u)
+        ctx.run = (plan, forward, shared, tape, row_bytes, rows, problem.samples)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, y_gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise SolverError('Second derivatives need solver="torchdiffeq".')
+        plan, forward, shared, tape, row_bytes, rows, samples = ctx.run
+        width, (_, inputs, parameters, _) = forward.width, plan.system.sizes
+        adjoint = kernel(plan, "adjoint", width)
+        theta, u = ctx.saved_tensors
+        # Hooks on saved tensors may have moved them since the forward pass.
+        shared = (theta.data_ptr(), *shared[1:3], u.data_ptr(), *shared[4:])
+        y_gradient = y_gradient.contiguous()
+        gradients = [
+            torch.empty(
+                like.shape if like.numel() == rows * size else (rows, size), dtype=torch.float64
+            )
+            if wanted
+            else None
+            for like, size, wanted in zip(
+                (theta, u), (parameters, samples * inputs), ctx.needs_input_grad, strict=False
+            )
+        ]
+        addresses = [g if g is None else g.data_ptr() for g in (y_gradient, *gradients)]
+
+        def run(first: int) -> None:
+            last = min(first + width, rows)
+            if tape:
+                part = tape[1] + first * row_bytes
+            else:
+                part = thread_memory("tape", row_bytes * width)
+                forward(first, last, *shared, part, None)
+            adjoint(first, last, *shared, part, *addresses)
+
+        run_all(run, range(0, rows, width), rows * samples > WORTH_THREADS * width)
+        summed = (
+            g if g is None or g.shape == like.shape else g.sum(0).reshape(like.shape)
+            for g, like in zip(gradients, (theta, u), strict=True)
+        )
+        return *summed, None, None

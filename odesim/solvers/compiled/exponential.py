@@ -1,0 +1,133 @@
+"""The matrix exponential and its derivatives, by scaling and squaring.
+
+It computes E = exp(A) − I, since squaring as E → 2E + E² keeps the slow rates of a stiff scheme
+that adding I would round away. Matrices are stored by columns.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from odesim.solvers.compiled.arithmetic import dot, emit, larger
+from odesim.solvers.compiled.code import Code, Memory, Value
+from odesim.solvers.graph import ZERO, Function, variables
+
+# The series of this degree is exact to rounding up to this norm.
+_DEGREE, _LARGEST_NORM = 10, 0.2
+_MOST_SQUARINGS = 60  # a norm of 1e17
+
+
+class Exponential:
+    """For a matrix of `size` whose non-zero entries are at `places`.
+
+    A *ladder* is the memory that one exponential fills: the scale, each lane's number of
+    squarings, the scaled entries, and E before each squaring. Lanes square as often as their own
+    norm asks, so no lane's result depends on its neighbours.
+    """
+
+    def __init__(self, code: Code, size: int, places: Sequence[tuple[int, int]]) -> None:
+        self.code, self.size, self.places = code, size, places
+        self.area = size * size
+        self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
+        self._series = _series(size, places)
+        self._spare = code.scratch(self.area)
+
+    def compute(self, entries: Sequence[Value], dt: Value, ladder: Memory) -> Memory:
+        """Fill the ladder for the matrix entries·dt, and return where E is."""
+        code, zero = self.code, self.code.constant(0)
+        columns = [zero] * self.size
+        for (_, j), entry in zip(self.places, entries, strict=True):
+            columns[j] += abs(entry)
+        norm = reduce(larger, columns)
+        ladder.write([dt, zero])
+
+        def too_large() -> Value:
+            return (norm * ladder[0] > _LARGEST_NORM) & (ladder[1] < _MOST_SQUARINGS)
+
+        with code.as_long_as(lambda: too_large().any()):
+            halve = too_large()
+            ladder.write([ladder[0] * halve.select(0.5, 1), ladder[1] + halve.select(1, 0)])
+        scaled = [entry * ladder[0] for entry in entries]
+        (ladder + 2).write(scaled)
+        for j in code.range(self.size):
+            column = emit(code, self._series, scaled, self._unit(j))
+            (self._rung(ladder, 0) + j * self.size).write(column)
+        count = self._squarings(ladder)
+        for level in code.range(count):
+            e, squared = self._rung(ladder, level), self._rung(ladder, level + 1)
+            self._square(ladder, level, e, [(e, e)], squared)
+        return self._rung(ladder, count)
+
+    def tangent(self, ladder: Memory, direction: Sequence[Value], result: Memory) -> None:
+        """Write dE into `result`, for entries that move in the given direction."""
+        code = self.code
+        scaled, moves = (ladder + 2).read(len(self.places)), [d * ladder[0] for d in direction]
+        for j in code.range(self.size):
+            column = emit(code, self._series.forward(0), scaled, self._unit(j), moves)
+            (result + j * self.size).write(column)
+        for level in code.range(self._squarings(ladder)):
+            e = self._rung(ladder, level)
+            self._square(ladder, level, result, [(e, result), (result, e)], self._spare)
+            self._copy(self._spare, result)
+
+    def pull_back(self, ladder: Memory, weights: Memory) -> list[Value]:
+        """The gradient of Σ weights·E for the entries. `weights` is stored by rows, which turns
+        the reverse of a squaring into the same sum as its tangent. It is overwritten."""
+        code = self.code
+        for level in code.backwards(self._squarings(ladder)):
+            e = self._rung(ladder, level)
+            self._square(ladder, level, weights, [(e, weights), (weights, e)], self._spare)
+            self._copy(self._spare, weights)
+        scaled = (ladder + 2).read(len(self.places))
+        total = code.variables([code.constant(0)] * len(scaled))
+        for j in code.range(self.size):
+            column = [weights[j + i * self.size] for i in range(self.size)]
+            total.accumulate(emit(code, self._series.reverse(0), scaled, self._unit(j), column))
+        return [value * ladder[0] for value in total.read(len(scaled))]
+
+    def _rung(self, ladder: Memory, level: Value | int) -> Memory:
+        return ladder + (level * self.area + 2 + len(self.places))
+
+    def _unit(self, j: Value) -> list[Value]:
+        return [j.compare("==", i).select(1, 0) for i in range(self.size)]
+
+    def _squarings(self, ladder: Memory) -> Value:
+        """The most that any lane needs."""
+        most = reduce(larger, self.code.unpack(ladder[1]))
+        return Value(self.code, self.code.builder.fptosi(most.raw, self.code.index(0).raw.type))
+
+    def _square(
+        self,
+        ladder: Memory,
+        level: Value,
+        old: Memory,
+        products: list[tuple[Memory, Memory]],
+        new: Memory,
+    ) -> None:
+        """new = 2·old + Σ left·right in the lanes that square at this level, else old."""
+        code, size = self.code, self.size
+        height = Value(code, code.builder.sitofp(level.raw, code.unpack(ladder[1])[0].raw.type))
+        squares = code.spread(height) < ladder[1]
+        for j in code.range(size):
+            before = (old + j * size).read(size)
+            after = [value * 2 for value in before]
+            for left, right in products:
+                column = (right + j * size).read(size)
+                for i in range(size):
+                    after[i] += dot([left[i + k * size] for k in range(size)], column)
+            (new + j * size).write(list(map(squares.select, after, before)))
+
+    def _copy(self, source: Memory, target: Memory) -> None:
+        for j in self.code.range(self.area, step=self.size):
+            (target + j).write((source + j).read(self.size))
+
+
+def _series(size: int, places: Sequence[tuple[int, int]]) -> Function:
+    """(exp(A) − I)·v by Horner's rule, as a function of (A's entries, v)."""
+    entries, v = variables(len(places)), variables(size)
+    w = list(v)
+    for k in range(_DEGREE, 0, -1):
+        product = [ZERO] * size
+        for (i, j), entry in zip(places, entries, strict=True):
+            product[i] += entry * w[j]
+        w = [v[i] + product[i] / k for i in range(size)]
+    return Function((entries, v), tuple(product))

@@ -1,0 +1,186 @@
+"""The three kernels: trajectories, their adjoint, and sensitivities for least squares.
+
+Each handles the rows `first` to `last` of a batch, one row to a lane.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from odesim.solvers.compiled.arithmetic import dot, emit, smaller
+from odesim.solvers.compiled.code import Code, Memory, Value
+from odesim.solvers.compiled.exact import Exact
+from odesim.solvers.compiled.marching import Adaptive, Fixed
+from odesim.solvers.compiled.stepper import Plan, Stepper
+from odesim.solvers.graph import ZERO, Function
+from odesim.solvers.system import INPUTS, PARAMETERS, STATES
+
+_STEPPERS: dict[str, Any] = {"exact": Exact, "rosenbrock": Adaptive, "euler": Fixed, "rk4": Fixed}
+_BATCH = {"first": "int", "last": "int", "theta": "array", "theta_stride": "int"}
+_COMMON = {**_BATCH, "tolerance": "float"}
+_RUN = {
+    **_COMMON,
+    "u": "array",
+    "u_stride": "int",
+    "samples": "int",
+    "dt": "float",
+    "tape": "array",
+}
+
+
+class _Rows:
+    """One block of rows of a batched array. Spare lanes repeat the last row."""
+
+    def __init__(self, array: Memory, stride: Value | int, first: Value) -> None:
+        code = self.code = array.code
+        last = code.args["last"] - 1
+        self.rows = [array + smaller(first + lane, last) * stride for lane in range(code.width)]
+
+    def read(self, start: Value | int, count: int) -> list[Value]:
+        return [self.code.pack([row[start + i] for row in self.rows]) for i in range(count)]
+
+    def write(self, start: Value | int, values: Sequence[Value]) -> None:
+        for i, value in enumerate(values):
+            for row, number in zip(self.rows, self.code.unpack(value), strict=True):
+                row[start + i] = number
+
+
+def _begin(code: Code, plan: Plan, first: Value, **memory: Memory) -> Stepper:
+    theta = _Rows(code.args["theta"], code.args["theta_stride"], first)
+    return _STEPPERS[plan.method](code, plan, theta.read(0, plan.system.sizes[2]), **memory)
+
+
+def _start(stepper: Stepper, u: list[Value]) -> Memory:
+    code, plan = stepper.code, stepper.plan
+    x = emit(code, plan.system.initial, [code.constant(0)] * stepper.states, u, stepper.parameters)
+    return code.variables(x + [code.constant(math.inf)] * (plan.carried - len(x)))
+
+
+def _tape(code: Code, plan: Plan, first: Value, sample: Value) -> Memory:
+    block = (first - code.args["first"]) // code.width
+    return code.args["tape"].as_lanes() + (block * code.args["samples"] + sample) * plan.carried
+
+
+def _trajectory(code: Code, plan: Plan) -> None:
+    """Writes y (rows, samples, outputs) and the tape that the adjoint reads; either may be null."""
+    args, (n, m, _, outputs) = code.args, plan.system.sizes
+    for first in code.range(args["last"], args["first"], code.width):
+        stepper = _begin(code, plan, first)
+        inputs = _Rows(args["u"], args["u_stride"], first)
+        y = _Rows(args["y"], args["samples"] * outputs, first)
+        now = _start(stepper, inputs.read(0, m))
+        for sample in code.range(args["samples"]):
+            carried, u = now.read(plan.carried), inputs.read(sample * m, m)
+            with code.when(args["y"].given):
+                values = emit(code, plan.system.output, carried[:n], u, stepper.parameters)
+                y.write(sample * outputs, values)
+            with code.when(args["tape"].given):
+                _tape(code, plan, first, sample).write(carried)
+            with code.when(sample + 1 < args["samples"]):
+                now.write(stepper.advance(carried, u, code.spread(args["dt"])))
+
+
+def _adjoint(code: Code, plan: Plan) -> None:
+    """Turns the gradient for y into those for theta and u, row by row; either may be null."""
+    args, system, (n, m, p, outputs) = code.args, plan.system, plan.system.sizes
+    zero = code.constant(0)
+    for first in code.range(args["last"], args["first"], code.width):
+        gradient = code.variables([zero] * p)
+        stepper = _begin(code, plan, first, gradient=gradient)
+        inputs = _Rows(args["u"], args["u_stride"], first)
+        weights = _Rows(args["y_gradient"], args["samples"] * outputs, first)
+        for_input = _Rows(args["u_gradient"], args["samples"] * m, first)
+        now = code.variables([zero] * (n + m))  # the adjoint, then this sample's input gradient
+
+        def pull(function: Function, *groups: Sequence[Value]) -> None:
+            pulled = emit(code, function.reverse(STATES, INPUTS, PARAMETERS), *groups)
+            now.accumulate(pulled[: n + m])  # noqa: B023
+            gradient.accumulate(pulled[n + m :])  # noqa: B023
+
+        for sample in code.backwards(args["samples"]):
+            carried = _tape(code, plan, first, sample).read(plan.carried)
+            u = inputs.read(sample * m, m)
+            with code.when(sample + 1 < args["samples"]):
+                now.write(stepper.retreat(carried, u, code.spread(args["dt"]), now.read(n)))
+            at = (carried[:n], u, stepper.parameters)
+            pull(system.output, *at, weights.read(sample * outputs, outputs))
+            with code.when(sample < 1):
+                pull(system.initial, *at, now.read(n))
+            with code.when(args["u_gradient"].given):
+                for_input.write(sample * m, (now + n).read(m))
+        stepper.finish()
+        with code.when(args["theta_gradient"].given):
+            _Rows(args["theta_gradient"], p, first).write(0, gradient.read(p))
+
+
+def _sensitivity(code: Code, plan: Plan) -> None:
+    """Runs every row through the same sweeps. `table` has a line for each sample: its step, the
+    inputs, the targets and the square root of its weight. Sweep s is lines `edges[s:s+2]`.
+
+    For v = (dy/dp for each free p, y − target), it writes v to `jacobian` (rows, lines, outputs,
+    free + 1), and the lower triangle of Σ weight·v·vᵀ to `gram`. Either may be null.
+    """
+    args, system, (n, m, _, outputs) = code.args, plan.system, plan.system.sizes
+    free, side, line_size = len(plan.free), len(plan.free) + 1, m + outputs + 2
+    slopes = [
+        Function(system.output.arguments, (*by_state, *(by_parameter[i] for i in plan.free), y))
+        for by_state, by_parameter, y in zip(
+            system.output.jacobian(STATES),
+            system.output.jacobian(PARAMETERS),
+            system.output.results,
+            strict=True,
+        )
+    ]
+    sensitivities, gram = code.scratch(free * n), code.scratch(side * side)
+    for first in code.range(args["last"], args["first"], code.width):
+        stepper = _begin(code, plan, first, sensitivities=sensitivities)
+        jacobian = _Rows(args["jacobian"], args["lines"] * outputs * side, first)
+        gram.clear(side * side)
+        for sweep in code.range(args["sweeps"]):
+            begin, end = (args["edges"] + sweep).read(2)
+            u = list(map(code.spread, (args["table"] + begin * line_size + 1).read(m)))
+            now = _start(stepper, u)
+            for which in code.range(free):
+                at = (now.read(n), u, stepper.parameters, stepper.direction(which))
+                (sensitivities + which * n).write(
+                    emit(code, system.initial.forward(PARAMETERS), *at)
+                )
+            for line in code.range(end, begin):
+                dt, *rest = map(code.spread, (args["table"] + line * line_size).read(line_size))
+                carried, u, weight = now.read(plan.carried), rest[:m], rest[-1]
+                for output, slope in enumerate(slopes):
+                    v = emit(code, slope, carried[:n], u, stepper.parameters)
+                    seen = [i for i in range(n) if slope.results[i] is not ZERO]
+                    for which in range(free if seen else 0):
+                        moves = [sensitivities[which * n + i] for i in seen]
+                        v[n + which] += dot([v[i] for i in seen], moves)
+                    v = [*v[n:-1], v[-1] - rest[m + output]]
+                    with code.when(args["jacobian"].given):
+                        jacobian.write((line * outputs + output) * side, v)
+                    with code.when(args["gram"].given):
+                        v = [value * weight for value in v]
+                        for i in range(side):
+                            (gram + i * side).accumulate([v[i] * other for other in v[: i + 1]])
+                with code.when(line + 1 < end):
+                    now.write(stepper.advance(carried, u, dt))
+        with code.when(args["gram"].given):
+            for i in code.range(side * side):
+                _Rows(args["gram"], side * side, first).write(i, [gram[i]])
+
+
+#: For each kernel, its arguments in order, and the function that writes it.
+KERNELS: dict[str, tuple[dict[str, str], Callable[[Code, Plan], None]]] = {
+    "trajectory": ({**_RUN, "y": "array"}, _trajectory),
+    "adjoint": (
+        {**_RUN, "y_gradient": "array", "theta_gradient": "array", "u_gradient": "array"},
+        _adjoint,
+    ),
+    "sensitivity": (
+        {
+            **_COMMON,
+            **{"table": "array", "lines": "int", "edges": "ints", "sweeps": "int"},
+            **{"gram": "array", "jacobian": "array"},
+        },
+        _sensitivity,
+    ),
+}

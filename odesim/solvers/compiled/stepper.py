@@ -1,0 +1,68 @@
+"""What a kernel asks of an integration method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from odesim.solvers.compiled.code import Code, Memory, Value
+from odesim.solvers.system import System
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a kernel is made for. `free` lists the parameters whose sensitivities it carries."""
+
+    system: System
+    method: str
+    free: tuple[int, ...] = ()
+
+    @property
+    def carried(self) -> int:
+        """How many numbers pass from sample to sample: the states, and a step size if adaptive."""
+        return self.system.sizes[0] + (self.method == "rosenbrock")
+
+
+class Stepper(ABC):
+    """Writes the code that takes one block of lanes from a sample to the next, or back.
+
+    `sensitivities` holds dx/dp for each free parameter in turn. `gradient` collects the adjoint's
+    result for every parameter. Each is None in kernels that do not need it.
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        plan: Plan,
+        parameters: Sequence[Value],
+        sensitivities: Memory | None = None,
+        gradient: Memory | None = None,
+    ) -> None:
+        self.code, self.plan, self.parameters = code, plan, parameters
+        self.sensitivities, self.gradient = sensitivities, gradient
+        self.states, self.inputs = plan.system.sizes[:2]
+        self.prepare()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Set up for a new block of lanes."""
+
+    @abstractmethod
+    def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
+        """What is carried to the next sample. The sensitivities move along with it."""
+
+    @abstractmethod
+    def retreat(
+        self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
+    ) -> list[Value]:
+        """From the adjoint after the step, that before it, and then the gradient for `u`."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Add to the gradient whatever `retreat` has put off."""
+
+    def direction(self, which: Value) -> list[Value]:
+        """The unit vector of free parameter number `which`."""
+        place = {parameter: index for index, parameter in enumerate(self.plan.free)}
+        return [
+            which.compare("==", place[i]).select(1, 0) if i in place else self.code.constant(0)
+            for i in range(len(self.parameters))
+        ]

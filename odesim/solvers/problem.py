@@ -1,0 +1,88 @@
+"""One call of `simulate`, checked and put in the form that every solver takes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.errors import InputError
+from odesim.models.base import Model
+from odesim.models.layout import Layout
+
+
+@dataclass(slots=True)
+class Problem:
+    """`theta` (..., parameters), `u` (..., samples[, inputs]) and `start` (..., states) are
+    float64. The leading shape of each is either `batch` or empty."""
+
+    model: Model
+    theta: Tensor
+    u: Tensor
+    start: Tensor | None
+    batch: tuple[int, ...]
+    samples: int
+    dt: float
+    method: str
+    tolerance: float
+    states: bool
+
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        count = len(self.model.states if self.states else self.model.outputs)
+        return (*self.batch, self.samples, *([count] if count > 1 or self.states else []))
+
+    def on(self, device: str) -> Self:
+        start = None if self.start is None else self.start.to(device)
+        return replace(self, theta=self.theta.to(device), u=self.u.to(device), start=start)
+
+
+def arrange(
+    model: Model, u: Any, parameters: Any, start: Any
+) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...], int]:
+    """The fields of a Problem from `theta` to `samples`."""
+    if not isinstance(model, Model) or not model.states:
+        raise InputError(
+            f"{type(model).__name__} is not a model with states. Use odesim.load_model, or "
+            "subclass odesim.Model and name its `states`."
+        )
+    u, inputs = _tensor(u), len(model.inputs)
+    rank = 1 if inputs == 1 else 2
+    if u.ndim < rank or (inputs > 1 and u.shape[-1] != inputs) or u.shape[-rank] == 0:
+        wanted = "(..., samples)" if inputs == 1 else f"(..., samples, {inputs})"
+        raise InputError(f"The input has the shape {tuple(u.shape)}. {model.name} needs {wanted}.")
+    if parameters is None:
+        theta = Layout(model).vector().to(u.device)
+    else:
+        theta = _rows(parameters, "parameters", sum(t.numel() for t in Layout(model).tensors))
+    if start is None and theta.ndim == 1:
+        return theta, u, None, tuple(u.shape[:-rank]), u.shape[-rank]
+    start = None if start is None else _rows(start, "start", len(model.states))
+    shapes = [theta.shape[:-1], u.shape[:-rank], () if start is None else start.shape[:-1]]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"The batch shapes of parameters, input and start are {[tuple(s) for s in shapes]}. "
+            "Make them broadcast."
+        ) from None
+
+    def spread(tensor: Tensor, kept: int) -> Tensor:
+        return tensor if tensor.ndim == kept else tensor.expand(*batch, *tensor.shape[-kept:])
+
+    start = None if start is None else spread(start, 1)
+    return spread(theta, 1), spread(u, rank), start, batch, u.shape[-rank]
+
+
+def _tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.double()
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+def _rows(values: Any, what: str, length: int) -> Tensor:
+    tensor = _tensor(values)
+    if tensor.shape[-1:] != (length,):
+        raise InputError(f"{what} has the shape {tuple(tensor.shape)}. Give (..., {length}).")
+    return tensor
