@@ -1,0 +1,1 @@
+rig: virtual  # the module of odesim.scripts.rigs that plays stimuli

@@ -1,0 +1,4 @@
+# @package _global_
+seed: 0  # the same seed gives the same result
+out: null  # DIR: the run folder (default: a new one under ./runs)
+overwrite: false  # replace a run that is already in out

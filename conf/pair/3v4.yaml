@@ -1,0 +1,2 @@
+# @package _global_
+candidates: [opsin3, opsin4]

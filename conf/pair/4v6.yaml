@@ -1,0 +1,2 @@
+# @package _global_
+candidates: [opsin4, opsin6]

@@ -1,0 +1,2 @@
+preset:
+  model: opsin3

@@ -1,0 +1,128 @@
+"""One run of one task: its checked config, and the folder that it writes."""
+
+import copy
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from odesim.errors import InputError
+from odesim.scripts.config import Arguments, Composer, check
+from odesim.scripts.console import say
+from odesim.scripts.keys import Key, assign, flatten, lookup
+from odesim.scripts.run_folder import RunFolder
+
+_ABOUT_THE_FOLDER = ("out", "resume", "overwrite")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a task's `run` receives. `config` is plain data, nested as the keys are dotted."""
+
+    task: str
+    config: dict[str, Any]
+    choices: dict[str, Any]
+    keys: dict[str, Key]
+    # The config as it is stored, where this job goes on with a stored run.
+    resumed: dict[str, Any] | None = None
+
+    def run(self) -> None:
+        if self.config.get("out") is not None and self.resumed is None:
+            RunFolder(self.config["out"]).check_free(overwrite=self.config["overwrite"])
+        import_module(f"odesim.scripts.tasks.{self.task}").run(self)
+
+    @contextmanager
+    def folder(self) -> Iterator[RunFolder]:
+        """The locked run folder. On leaving it, the report is built and its path is printed."""
+        from odesim.scripts.report import write_report
+
+        folder = RunFolder(self.config["out"])
+        with folder.writing():
+            if self.resumed is None:
+                if self.config.get("resume"):
+                    say(f"{folder.path} holds nothing to resume, so the run starts anew.")
+                folder.check_free(overwrite=self.config["overwrite"])
+                folder.begin(self.task, self.config, self.choices, self._model_files())
+            else:
+                folder.write_config(self.resumed)
+            try:
+                yield folder
+            except KeyboardInterrupt:
+                if folder.has_begun and (folder.path / "result.json").is_file():
+                    say(f"Report so far: {write_report(folder)}")
+                raise
+            say(f"Report: {write_report(folder)}")
+
+    def _model_files(self) -> list[str]:
+        names = [name for key in _model_keys(self.keys) for name in _listed(self.config, key)]
+        return [name for name in dict.fromkeys(names) if os.path.isfile(name)]
+
+
+def make_job(composer: Composer, arguments: Arguments) -> Job:
+    """Compose and check a job, without importing its task."""
+    config, keys = composer.compose(arguments)
+    choices = {group: arguments[group] for group in composer.groups if group in arguments}
+    if config.get("resume") is True:
+        if not config["out"] or config["overwrite"]:
+            raise InputError("resume=true needs out=, the folder of the run, and no overwrite=.")
+        # A run that died before it stored anything starts again, with the same command.
+        if (folder := RunFolder(config["out"])).has_begun:
+            return _resume(composer, arguments, folder)
+    check(config, keys)
+    # A task that is given a stored run works in place.
+    if "run" not in config and "out" in config and config["out"] is None:
+        config["out"] = fresh_folder(composer.task)
+    return Job(composer.task, config, choices, keys)
+
+
+def fresh_folder(task: str) -> str:
+    """A name under ./runs that sorts by time, and that no simultaneous run shares."""
+    return str(Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{task}_{secrets.token_hex(2)}"))
+
+
+def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
+    """The stored config holds. A typed key must agree with it, unless it may change."""
+    if (task := folder.manifest["task"]) != composer.task:
+        raise InputError(f"{folder.path} holds a run of {task}. Set another out=.")
+    choices = folder.manifest["choices"]
+    # The stored config has the values of an option from a --config-dir that is not given again.
+    known = {g: option for g, option in choices.items() if option in composer.groups.get(g, ())}
+    config, keys = composer.compose(known | arguments)
+    stored = folder.read_config()
+    for name in arguments:
+        if name in composer.groups:
+            was, now = choices.get(name, composer.default_choices[name]), arguments[name]
+        else:
+            was, now = lookup(stored, name), lookup(config, name)
+        free = name in _ABOUT_THE_FOLDER or (name in keys and keys[name].may_change_on_resume)
+        if was != now and not free and not name.startswith(("hydra.", "hydra/")):
+            raise InputError(
+                f"{folder.path} was started with {name}={'null' if was is None else was}. To "
+                f"resume it, leave {name} out or keep it the same."
+            )
+    for name, value in flatten(stored).items():
+        if name not in arguments and name not in _ABOUT_THE_FOLDER:
+            assign(config, name, value)
+    check(config, keys)
+
+    # The model files may have moved or changed since, so the run's own copies are used.
+    live = copy.deepcopy(config)
+    copies = {path: str(folder.path / c) for path, c in folder.manifest.get("inputs", {}).items()}
+    for key in _model_keys(keys):
+        if names := [copies.get(name, name) for name in _listed(config, key)]:
+            assign(live, key, names if keys[key].kind == "MODELS" else names[0])
+    return Job(composer.task, live, choices, keys, resumed=config)
+
+
+def _model_keys(keys: dict[str, Key]) -> list[str]:
+    return [name for name, key in keys.items() if key.kind in ("MODEL", "MODELS")]
+
+
+def _listed(config: dict[str, Any], key: str) -> list[str]:
+    value = lookup(config, key)
+    return [value] if isinstance(value, str) else value or []

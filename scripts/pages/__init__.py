@@ -1,0 +1,1 @@
+"""One module for each task: `blocks(folder)` yields its report, from stored files alone."""

@@ -1,0 +1,65 @@
+"""Candidates ranked on old recordings, and the stimulus to play next."""
+
+from collections.abc import Iterator
+
+from odesim.recording import Channel, Stimulus
+from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report.blocks import quantity, titled
+from odesim.scripts.report.sections import (
+    errors_caption,
+    parameter_tables,
+    read_predictions,
+    recording_figures,
+)
+from odesim.scripts.report.traces import axis_title, draw_stimulus
+from odesim.scripts.run_folder import RunFolder
+
+
+def blocks(folder: RunFolder) -> Iterator[Block]:
+    result = folder.read_json()
+    candidates, unit, design = result["candidates"], result["unit"], result["design"]
+    facts = {
+        "Recordings": len(result["recordings"]),
+        "Noise": quantity(result["noise"], unit),
+        "Separation on the next stimulus": quantity(design["separation"], unit),
+        "On the best one so far": quantity(design["recorded_separation"], unit),
+    }
+    yield Headline(f"{result['ranking'][0]} ranks first", result["summary"], facts)
+    yield Notes(result["notes"])
+    rows = [
+        [rank, name, len(fit["parameters"]) - len(fit["fixed"]), fit["rmse"]]
+        for rank, name in enumerate(result["ranking"], 1)
+        for fit in [candidates[name]]
+    ]
+    yield Table(["Rank", "Candidate", "Parameters", titled("RMSE", unit)], rows)
+
+    yield Heading("The next stimulus", "Play next_stimulus.csv, then run design again on all data.")
+    rivals = " and ".join(design["models"])
+    caption = f"Designed to separate {rivals}. Separation is the RMS difference of predictions."
+    yield Figure(_next(folder, list(candidates)), "What the candidates predict", caption, wide=True)
+
+    yield Heading("Recordings so far", "Each candidate is fitted to all of them at once.")
+    labels = [
+        (recording["name"], f"RMSE: {errors_caption(recording['rmse'], unit)}.")
+        for recording in result["recordings"]
+    ]
+    yield from recording_figures(folder, list(candidates), labels)
+    yield from parameter_tables({name: candidates[name] for name in result["ranking"]}, unit)
+
+
+def _next(folder: RunFolder, names: list[str]) -> str:
+    like, arrays = folder.read_recording(1), folder.read_arrays("predictions/next.npz")
+    channel: Channel = like.stimulus.channel
+    stimulus = Stimulus(arrays["input"], float(arrays["dt"]), float(arrays["start"]), channel)
+    with plots.style():
+        figure = plots.canvas(plots.WIDE, 3.8)
+        light, output = figure.subplots(2, sharex=True, height_ratios=(1, 3.5))
+        draw_stimulus(light, stimulus)
+        predictions = read_predictions(folder, "next")
+        for name, trace in predictions.items():
+            at = plots.thin(trace, 1000)
+            output.plot(stimulus.time[at], trace[at], color=plots.colour(names.index(name)))
+        output.set(xlabel="Time (ms)", ylabel=axis_title(like.channel))
+        plots.legend(figure, list(output.lines), list(predictions))
+        figure.align_ylabels()
+        return plots.picture(figure)

@@ -1,0 +1,106 @@
+"""A closed loop: the verdict, and the rounds that led to it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report.blocks import quantity, titled
+from odesim.scripts.report.sections import errors_caption, parameter_tables, recording_figures
+from odesim.scripts.run_folder import RunFolder
+
+
+def blocks(folder: RunFolder) -> Iterator[Block]:
+    result = folder.read_json()
+    rounds, unit, names = result["rounds"], result["unit"], list(result["candidates"])
+    yield _headline(result)
+    yield Notes(result["notes"])
+    if not rounds:
+        return
+    last = rounds[-1]
+    rows = [
+        [
+            rank,
+            name,
+            len(fit["parameters"]) - len(fit["fixed"]),
+            last["prediction_rmse"].get(name),
+            fit["rmse"],
+        ]
+        for rank, name in enumerate(result["ranking"], 1)
+        for fit in [result["candidates"][name]]
+    ]
+    errors = [titled("Last prediction RMSE", unit), titled("Fit RMSE", unit)]
+    yield Table(["Rank", "Candidate", "Parameters", *errors], rows)
+
+    yield Heading(
+        "Predictions over data",
+        "Each prediction was made before its recording; those of round 1 come from the start "
+        "values. A residual is data minus prediction.",
+    )
+    labels = [
+        (f"Round {number}", f"RMSE: {errors_caption(one['prediction_rmse'], unit)}.")
+        for number, one in enumerate(rounds, 1)
+    ]
+    yield from recording_figures(folder, names, labels)
+
+    yield Heading("Errors by round")
+    for key, title, caption in (
+        ("prediction_rmse", "Prediction error", "On each recording, before it was fitted."),
+        ("fit_rmse", "Fit error", "After the fit that followed each recording."),
+    ):
+        yield Figure(_errors(rounds, key, names, unit), title, caption)
+    yield Table(
+        ["Round", *names, "Noise", "Compute (s)", "Recording (s)"],
+        [
+            [
+                number,
+                *map(one["prediction_rmse"].get, names),
+                one["noise"],
+                round(one["compute_s"], 2),
+                round(one["recording_s"], 2),
+            ]
+            for number, one in enumerate(rounds, 1)
+        ],
+        titled("Prediction RMSE", unit),
+    )
+    yield from parameter_tables({n: result["candidates"][n] for n in result["ranking"]}, unit)
+
+
+def _headline(result: dict[str, Any]) -> Headline:
+    rounds = result["rounds"]
+    facts: dict[str, object] = {"Recordings": len(rounds)}
+    if rounds:
+        facts["Noise"] = quantity(rounds[-1]["noise"], result["unit"])
+        facts["Time on the rig"] = f"{sum(one['recording_s'] for one in rounds):.0f} s"
+        facts["Time computing"] = f"{sum(one['compute_s'] for one in rounds):.1f} s"
+    facts["Cell"] = result["cell"]
+    if not result["finished"]:
+        return Headline("No verdict yet", result["summary"], facts, "open")
+    if result["outcome"] == "conclusive":
+        return Headline(f"Conclusive: {result['winner']} wins", result["summary"], facts, "good")
+    if result["outcome"] == "none_adequate":
+        return Headline("No candidate is adequate", result["summary"], facts, "bad")
+    return Headline("Inconclusive", result["summary"], facts, "open")
+
+
+def _errors(rounds: list[dict[str, Any]], key: str, names: list[str], unit: str) -> str:
+    numbers = np.arange(1, len(rounds) + 1)
+    with plots.style():
+        figure = plots.canvas(height=2.9)
+        axes = figure.subplots()
+        labels = list(names)
+        for name in names:
+            errors = np.array([one[key].get(name) or None for one in rounds], dtype=float)
+            axes.plot(numbers, errors.clip(max=1e30), marker="o", ms=4 if len(rounds) < 30 else 2)
+        noise = np.array([one["noise"] or None for one in rounds], dtype=float)
+        if np.isfinite(noise).any():
+            axes.plot(numbers, noise, color=plots.INK, ls=":", marker="_", ms=4, zorder=1)
+            labels.append("noise")
+        plots.log_scale(axes.yaxis)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set(xlabel="Round", ylabel=titled("RMSE", unit), xlim=(0.5, len(rounds) + 0.5))
+        axes.grid(axis="y", color="#e6e9ee", linewidth=0.6)
+        plots.legend(figure, list(axes.lines), labels)
+        return plots.picture(figure)

@@ -1,0 +1,19 @@
+"""`report.html`: one self-contained page, built from a run folder's files alone.
+
+A task's page is `odesim.scripts.pages.TASK.blocks(folder)`, which yields the blocks named here.
+"""
+
+from odesim.scripts.report.blocks import Block, Figure, Heading, Headline, Notes, Table, Text
+from odesim.scripts.report.page import render, write_report
+
+__all__ = [
+    "Block",
+    "Figure",
+    "Heading",
+    "Headline",
+    "Notes",
+    "Table",
+    "Text",
+    "render",
+    "write_report",
+]

@@ -1,0 +1,69 @@
+"""Blocks to HTML."""
+
+import base64
+import itertools
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+import jinja2
+
+from odesim.errors import InputError
+from odesim.io import write_atomically
+from odesim.scripts.keys import flatten
+from odesim.scripts.report.blocks import Block, Figure, Headline, Table, cell
+from odesim.scripts.run_folder import RunFolder
+
+
+def write_report(folder: RunFolder) -> Path:
+    task = folder.manifest["task"]
+    page = f"odesim.scripts.pages.{task}"
+    blocks = import_module(page).blocks if task.isidentifier() and find_spec(page) else _plain
+    try:
+        html = render(folder, blocks(folder))
+    except KeyError as error:
+        raise InputError(
+            f"The results in {folder.path} lack {error}. Restore them, or run the task again."
+        ) from error
+    path = folder.file("report.html")
+    write_atomically(path, html)
+    return path.absolute()
+
+
+def render(folder: RunFolder, blocks: Iterable[Block]) -> str:
+    """The page of these blocks, with the run's config at its foot."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(cell=cell, address=_address, numeric_columns=_numeric_columns)
+    listed = list(blocks)
+    return environment.get_template("page.html").render(
+        run=folder.manifest,
+        title=next((block.title for block in listed if isinstance(block, Headline)), "Report"),
+        groups=[(kind.__name__, list(group)) for kind, group in itertools.groupby(listed, type)],
+        config=(folder.path / "config.yaml").read_text(encoding="utf-8", errors="replace"),
+    )
+
+
+def _plain(folder: RunFolder) -> Iterator[Block]:
+    """The page of a task that has none of its own."""
+    yield Headline(f"odesim {folder.manifest['task']}")
+    yield Table(["Key", "Value"], list(flatten(folder.read_json()).items()))
+
+
+def _address(figure: Figure) -> str:
+    # As an image, a figure can be saved from the page, and nothing in it can run.
+    content = base64.b64encode(figure.svg.encode("utf-8", "replace")).decode()
+    return f"data:image/svg+xml;base64,{content}"
+
+
+def _numeric_columns(table: Table) -> list[bool]:
+    return [
+        any(type(row[column]) is int or isinstance(row[column], float) for row in table.rows)
+        for column in range(len(table.columns))
+    ]

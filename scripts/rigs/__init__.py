@@ -1,0 +1,35 @@
+"""One module for each rig. `hardware.rig` names it, and its `prepare(config)` gives a `Bench`."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from odesim.errors import check_choice
+from odesim.hardware import Protocol, Rig
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A rig whose settings have been checked, and that is not yet switched on.
+
+    `connect` takes the number of recordings that the run already has. `cell` tells the report
+    what was recorded. Against a `virtual` cell, candidates start from random values only.
+    """
+
+    connect: Callable[[int], AbstractContextManager[Rig]]
+    protocol: Protocol
+    cell: str
+    virtual: bool = False
+
+
+def prepare_bench(config: Mapping[str, Any]) -> Bench:
+    name = config["hardware"]["rig"]
+    check_choice("hardware.rig", name, (module.name for module in pkgutil.iter_modules(__path__)))
+    return import_module(f"{__name__}.{name}").prepare(config)
+
+
+def make_protocol(config: Mapping[str, Any]) -> Protocol:
+    return Protocol(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])

@@ -1,0 +1,47 @@
+"""`odesim fit`: one model, fitted to recordings."""
+
+import numpy as np
+
+from odesim.fitting import FitSettings, fit
+from odesim.models.files import load_model, save_model
+from odesim.scripts import results
+from odesim.scripts.console import say
+from odesim.scripts.job import Job
+from odesim.scripts.report.blocks import quantity
+
+
+def run(job: Job) -> None:
+    config = job.config
+    settings = FitSettings(**config["fit"])
+    model = load_model(config["model"])
+    recordings = results.load_recordings(config)
+    with job.folder() as folder:
+        fitted = fit(model, recordings, settings, seed=config["seed"], progress=say)
+        results.announce(fitted.notes)
+        save_model(fitted.model, folder.file("fitted.yaml"))
+        entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
+
+        unit = recordings[0].channel.unit
+        span = np.ptp([f(r.output[r.counted]) for r in recordings for f in (np.min, np.max)])
+        summary = (
+            f"{model.name} fits {len(recordings)} recording{'s' * (len(recordings) > 1)} with an "
+            f"RMSE of {quantity(fitted.rmse, unit)}"
+            + (
+                f", which is {100 * fitted.rmse / span:.2g}% of the output's range."
+                if span
+                else "."
+            )
+        )
+        if fitted.flags:
+            summary += f" The data do not pin down {', '.join(fitted.flags)}."
+        folder.write_json(
+            {
+                "summary": summary,
+                "model": model.name,
+                "unit": unit,
+                **results.describe_fit(fitted),
+                "recordings": entries,
+                "notes": [*results.reader_notes(recordings), *fitted.notes],
+            }
+        )
+        say(summary)
