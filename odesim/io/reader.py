@@ -1,69 +1,269 @@
 """The one reader behind every `data=`."""
 
-import csv
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from odesim.errors import InputError
+from odesim.io.clock import resample_held
 from odesim.io.files import Data, PathLike, find_files
+from odesim.io.formats import load_sources
+from odesim.io.padding import is_noisy
+from odesim.io.roles import Chooser, Roles
 from odesim.io.settings import ReadSettings
-from odesim.io.units import conversion, parse_title
-from odesim.recording import Array, Channel, Recording, Stimulus
-
-
-def _table(path: Path, width: int) -> tuple[list[Channel], Array, float, float]:
-    try:
-        with open(path, encoding="utf-8-sig") as file:
-            channels = [parse_title(title) for title in next(csv.reader(file), [])]
-            values = np.loadtxt(file, delimiter=",", ndmin=2)
-    except ValueError as error:
-        raise InputError(f"{path}: {error} Give a CSV file of time, input and output.") from None
-    if len(values) < 2 or not width <= values.shape[1] == len(channels):
-        raise InputError(f"{path} is too small. Give columns of time, input and output.")
-    if (bad := ~np.isfinite(values).all(axis=1)).any():
-        raise InputError(f"{path}, line {bad.argmax() + 2}: not a number. Mend that line.")
-    time = values[:, 0] * (conversion(channels[0].unit, "ms") or 1)
-    return channels, values, float(f"{(time[-1] - time[0]) / (len(time) - 1):.12g}"), time[0]
-
-
-def read_stimulus(path: PathLike, settings: ReadSettings | None = None) -> Stimulus:
-    """The stimulus in a file of time and input, or the input of a recording."""
-    channels, values, dt, start = _table(find_files(path)[0], 2)
-    return Stimulus(values[:, 1], dt, float(start), channels[1])
+from odesim.io.sweeps import Source, Sweep, quote
+from odesim.io.trace import Trace
+from odesim.io.units import conversion
+from odesim.recording import Channel, Recording, Stimulus
 
 
 def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Recording]:
-    """Every sweep in a file, folder, glob or list of those, in the units of the first."""
-    recordings = []
-    for path in find_files(data):
-        channels, values, dt, start = _table(path, 3)
-        stimulus = Stimulus(values[:, 1], dt, float(start), channels[1])
-        mask = np.ones(len(values), dtype=bool)
-        for begin, end in (settings or ReadSettings()).mask:
-            mask &= (stimulus.time < begin) | (stimulus.time >= end)
-        counted = None if mask.all() else mask
-        recordings.append(Recording(stimulus, values[:, 2], channels[2], counted, name=path.name))
-    return recordings
+    """Every sweep in a file, folder, glob or list of those.
+
+    Time is in ms, and inputs and outputs have the units of the first file. What the reader assumed
+    is in each recording's `notes`. Where only the user can decide, it raises `InputError`.
+    """
+    traces = _read(data, settings or ReadSettings(), strict=True)
+    return [
+        Recording(
+            _stimulus(trace),
+            trace.values["output"],
+            trace.channels["output"],
+            trace.mask,
+            name=trace.name,
+            notes=(*trace.source.notes, *trace.notes),
+        )
+        for trace in traces
+    ]
+
+
+def read_stimulus(path: PathLike, settings: ReadSettings | None = None) -> Stimulus:
+    """The stimulus in a file of time and input, or the input of a recording of one sweep."""
+    settings = settings or ReadSettings()
+    if settings.pulses or settings.stimulus:
+        traces = _read(path, settings, strict=True)
+    else:
+        traces = _read_inputs(find_files(path), settings)
+    if any(not np.array_equal(t.values["input"], traces[0].values["input"]) for t in traces[1:]):
+        raise InputError(
+            f"{path} holds {len(traces)} sweeps with different inputs. Name one file, and pick one "
+            "sweep with read.sweeps=[1]."
+        )
+    return _stimulus(traces[0])
 
 
 def inspect_recordings(data: Data, settings: ReadSettings | None = None) -> dict[str, Any]:
-    """What the reader understands of these files, as plain values for JSON."""
-
-    def describe(channel: Channel, values: Array) -> dict[str, Any]:
-        figures = {"min": values.min(), "max": values.max(), "mean": values.mean()}
-        return vars(channel) | {key: float(value) for key, value in figures.items()}
-
+    """The best reading of some files, and the `questions` that it leaves open, ready for JSON."""
+    traces = _read(data, settings or ReadSettings(), strict=False)
+    sources = dict.fromkeys(trace.source for trace in traces)
     return {
-        "recordings": [
-            {
-                "name": r.name,
-                "samples": len(r),
-                "dt_ms": r.stimulus.dt,
-                "input": describe(r.stimulus.channel, r.stimulus.input),
-                "output": describe(r.channel, r.output),
-            }
-            for r in read_recordings(data, settings)
-        ]
+        "recordings": [_describe(trace) for trace in traces],
+        "questions": [question for source in sources for question in source.questions],
+    }
+
+
+def _stimulus(trace: Trace) -> Stimulus:
+    return Stimulus(trace.values["input"], trace.dt, trace.start, trace.channels["input"])
+
+
+def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
+    files = find_files(data)
+    stimuli: list[Trace] = []
+    if settings.stimulus:
+        apart = find_files(settings.stimulus)
+        keys = ("input", "input_unit", "time_unit", "dt", "level", "decimal", "encoding")
+        stimuli = _read_inputs(apart, ReadSettings(**{k: getattr(settings, k) for k in keys}))
+        taken = {path.resolve() for path in apart}
+        files = [path for path in files if path.resolve() not in taken] or files
+    sources = load_sources(files, settings)
+    names = Counter(source.path.name for source in sources)
+    traces: list[Trace] = []
+    earlier, total = 0, sum(len(source.sweeps) for source in sources)
+    for source in sources:
+        name = source.path.name if names[source.path.name] == 1 else source.path.as_posix()
+        found = _traces(source, name, settings)
+        if strict:
+            _stop_at_questions([source])
+        for index, trace in found:
+            trace.select(settings)
+            if stimuli:
+                _add_stimulus(trace, _partner(stimuli, source, index, earlier, total), settings)
+            elif settings.pulses:
+                _add_pulses(trace, settings)
+            if settings.downsample > 1:
+                trace.downsample(settings.downsample)
+            traces.append(trace)
+        earlier += len(source.sweeps)
+    for role in ("input", "output"):
+        _convert_units([trace for trace in traces if role in trace.values], role)
+    if strict:
+        _stop_at_questions(sources)
+    return traces
+
+
+def _stop_at_questions(sources: list[Source]) -> None:
+    for source in sources:
+        if source.questions:
+            raise InputError(source.questions[0])
+
+
+def _chosen_sweeps(source: Source, settings: ReadSettings) -> list[tuple[int, Sweep]]:
+    count = len(source.sweeps)
+    if max(settings.sweeps, default=0) > count:
+        raise source.error(
+            f"there is no sweep {max(settings.sweeps)}. Keep read.sweeps within 1 to {count}."
+        )
+    return [(n - 1, source.sweeps[n - 1]) for n in settings.sweeps or range(1, count + 1)]
+
+
+def _new_trace(source: Source, index: int, name: str) -> Trace:
+    sweep = source.sweeps[index]
+    name += f" sweep {index + 1}" if len(source.sweeps) > 1 else ""
+    return Trace(source, sweep, name, sweep.dt, sweep.start, len(sweep))
+
+
+def _form(sweep: Sweep) -> tuple[Channel, ...]:
+    return tuple(signal.channel for signal in sweep.signals)
+
+
+def _chooser(source: Source, sweep: Sweep, settings: ReadSettings) -> Chooser:
+    form = _form(sweep)
+    return Chooser(source, [other for other in source.sweeps if _form(other) == form], settings)
+
+
+def _traces(source: Source, name: str, settings: ReadSettings) -> list[tuple[int, Trace]]:
+    """The chosen sweeps with their indices, without those that hold nothing but padding."""
+    roles: dict[tuple[Channel, ...], Roles] = {}
+    found = []
+    for index, sweep in _chosen_sweeps(source, settings):
+        if _form(sweep) not in roles:
+            roles[_form(sweep)] = _chooser(source, sweep, settings).recording()
+        chosen = roles[_form(sweep)]
+        for output in [sweep.signals[place] for place in chosen.outputs] or [None]:  # type: ignore[list-item]
+            trace = _new_trace(source, index, name)
+            if chosen.input is not None:
+                trace.take("input", sweep.signals[chosen.input], settings)
+            if output is not None:
+                trace.name += f" {output.channel.name}" if len(chosen.outputs) > 1 else ""
+                trace.take("output", output, settings)
+            trace.drop_padding(settings)
+            found.append((index, trace))
+    outputs = [trace.values.get("output", np.ones(1)) for _, trace in found]
+    measured = not settings.keep_zeros and any(is_noisy(output[:200]) for output in outputs)
+    kept = []
+    for (index, trace), values in zip(found, outputs, strict=True):
+        if trace.count and (values.any() or not measured):
+            kept.append((index, trace))
+        else:
+            source.note(f"{trace.name} holds nothing but padding, and is left out.")
+    if not kept:
+        raise source.error("the output holds no number. Set read.output to another channel.")
+    return kept
+
+
+def _read_inputs(files: list[Path], settings: ReadSettings) -> list[Trace]:
+    traces = []
+    for source in load_sources(files, settings):
+        places: dict[tuple[Channel, ...], int] = {}
+        for index, sweep in _chosen_sweeps(source, settings):
+            if _form(sweep) not in places:
+                places[_form(sweep)] = _chooser(source, sweep, settings).stimulus()
+            _stop_at_questions([source])
+            trace = _new_trace(source, index, source.path.name)
+            trace.take("input", sweep.signals[places[_form(sweep)]], settings)
+            trace.select(replace(settings, mask=()))
+            if settings.downsample > 1:
+                trace.downsample(settings.downsample)
+            traces.append(trace)
+    return traces
+
+
+def _partner(stimuli: list[Trace], source: Source, index: int, earlier: int, total: int) -> Trace:
+    """One stimulus serves all sweeps. Several go in order, over all files or within each."""
+    if len(stimuli) == 1:
+        return stimuli[0]
+    if len(stimuli) == total:
+        return stimuli[earlier + index]
+    if len(stimuli) == len(source.sweeps):
+        return stimuli[index]
+    raise InputError(
+        f"read.stimulus holds {len(stimuli)} sweeps, and the data {total}. Give one stimulus for "
+        "all sweeps, or one for each."
+    )
+
+
+def _add_stimulus(trace: Trace, given: Trace, settings: ReadSettings) -> None:
+    offset = trace.start - given.start
+    values = resample_held(given.values["input"], given.dt, offset, trace.dt, trace.count)
+    if np.isnan(values).any():
+        spans = [f"{t.start:g} to {t.start + t.count * t.dt:g} ms" for t in (given, trace)]
+        raise InputError(
+            f"The stimulus {given.name} lasts from {spans[0]}, but {trace.name} from {spans[1]}. "
+            "Give a stimulus that covers the sweep, or set read.window."
+        )
+    trace.put("input", given.channels["input"], values, settings)
+    trace.notes += [f"{given.source.path.name}: {note}" for note in given.source.notes]
+
+
+def _add_pulses(trace: Trace, settings: ReadSettings) -> None:
+    values = np.zeros(trace.count)
+    for on, off, *level in settings.pulses:
+        span = trace.span(on, off)
+        values[span] = level[0] if level else settings.level
+        if span.start >= span.stop and not settings.window:
+            trace.source.ask(
+                f"the pulse [{on:g}, {off:g}] covers no sample. Set read.pulses to times between "
+                f"{trace.start:g} and {trace.start + trace.count * trace.dt:g} ms."
+            )
+    trace.put("input", Channel("pulses"), values, settings)
+
+
+def _convert_units(traces: list[Trace], role: str) -> None:
+    for trace in traces[1:]:
+        channel, target = trace.channels[role], traces[0].channels[role].unit
+        factor = conversion(channel.unit, target)
+        if factor is None:
+            units = [quote(unit) if unit else "no unit" for unit in (channel.unit, target)]
+            remedy = (
+                f"Read them apart, or pick others with read.{role} or read.sweeps"
+                if channel.unit and target
+                else f"Set read.{role}_unit for the files that state none"
+            )
+            trace.source.ask(
+                f"the {role} has {units[0]}, but that of {traces[0].name} has {units[1]}. {remedy}."
+            )
+        else:
+            trace.channels[role] = Channel(channel.name, target)
+            trace.values[role] = trace.values[role] * factor if factor != 1 else trace.values[role]
+
+
+def _describe(trace: Trace) -> dict[str, Any]:
+    def figures(channel: Channel, values: np.ndarray) -> dict[str, Any]:
+        values = values[np.abs(values, dtype=np.float64) < 1e150]
+        found = (values.min(), values.max(), values.mean(dtype=float)) if len(values) else ()
+        pairs = zip(("min", "max", "mean"), [*map(float, found), None, None, None], strict=False)
+        return {"name": channel.name, "unit": channel.unit, **dict(pairs)}
+
+    roles = {role: figures(trace.channels[role], trace.values[role]) for role in trace.values}
+    if "input" in roles and np.unique(trace.values["input"]).size == 2:
+        on = trace.values["input"] != trace.values["input"][0]
+        roles["input"]["pulses"] = int(np.count_nonzero(on[1:] & ~on[:-1]))
+    return {
+        "name": trace.name,
+        "format": trace.source.format,
+        "samples": trace.count,
+        "dt_ms": trace.dt,
+        "start_ms": trace.start,
+        "masked": 0 if trace.mask is None else int(np.count_nonzero(~trace.mask)),
+        "input": roles.get("input"),
+        "output": roles.get("output"),
+        "other_channels": [
+            {"number": signal.number, "kind": signal.kind} | figures(signal.channel, signal.values)
+            for signal in trace.sweep.signals
+            if signal not in trace.signals.values()
+        ],
+        "notes": [*trace.source.notes, *trace.notes],
     }

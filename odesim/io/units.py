@@ -9,7 +9,7 @@ _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k":
 _SPELLED_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m"}
 _SPELLED = {"a": "A", "amp": "A", "ampere": "A", "v": "V", "volt": "V", "w": "W", "watt": "W"}
 _SPELLED |= {"s": "s", "sec": "s", "second": "s", "siemens": "S"}
-_BRACKETS = re.compile(r"(.*?)[\s_]*(?:\(([^()]*(?:\([^()]*\)[^()]*)?)\)|\[([^\[\]]*)\])", re.S)
+_BRACKETS = re.compile(r"(.*?)(?:\s+|_?)(?:\(([^()]*(?:\([^()]*\)[^()]*)?)\)|\[([^\[\]]*)\])", re.S)
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.-]+)([^\s_]+)", re.S)
 _LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
 

@@ -1,0 +1,79 @@
+"""What the name of a column or channel says about it, and finding one by what the user typed."""
+
+import re
+from fnmatch import fnmatchcase
+
+from odesim.io.units import conversion, dimension, format_title, parse_title
+from odesim.recording import Channel
+
+_TIME = {"time", "times", "timestamp", "timestamps", "zeit", "temps", "tiempo", "tempo", "tijd"}
+_TIME |= {"elapsed", "時間", "时间", "время"}
+_SWEEP = {"sweep", "sweeps", "trial", "trace", "episode", "repeat", "rep", "run"}
+_INPUT = {"input", "stim", "stimulus", "stimulation", "command", "cmd", "com", "ttl", "pulse"}
+_INPUT |= {"light", "led", "laser", "flux", "irradiance", "intensity", "photodiode", "shutter"}
+_INPUT |= {"licht", "lumière", "luz", "opto", "phi", "inj", "injected", "applied", "dac"}
+_INPUT |= {"iinj", "istim", "iapp", "icmd", "vcmd", "vcom", "icom"}
+_OUTPUT = {"output", "response", "resp", "photocurrent"}
+_ELECTRICAL = {"current", "voltage", "potential", "i", "v", "im", "vm", "strom", "courant"}
+
+
+def words(name: str) -> list[str]:
+    """The words of a name, in lower case: "LightPower_2" has "light" and "power"."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name[:200]).casefold())
+
+
+def is_time(channel: Channel) -> bool:
+    parts = words(channel.name)
+    if parts == ["t"]:
+        return not channel.unit or conversion(channel.unit, "ms") is not None  # not "T (°C)"
+    return len(parts) <= 3 and not _TIME.isdisjoint(parts)
+
+
+def is_sweep_label(channel: Channel) -> bool:
+    parts = [
+        w for w in words(channel.name) if w not in ("number", "no", "nr", "num", "id", "index")
+    ]
+    numbered = any(c.isdigit() for c in channel.name)
+    return len(parts) == 1 and parts[0] in _SWEEP and not channel.unit and not numbered
+
+
+def mentions_sweep(name: str) -> bool:
+    return not _SWEEP.isdisjoint(words(name))
+
+
+def is_input(channel: Channel) -> bool:
+    parts = words(channel.name)
+    light = (dimension(channel.unit) or "").startswith(("W", "photons"))
+    named = parts == ["u"] or not _INPUT.isdisjoint(parts)
+    return light or (named and not is_output(channel))
+
+
+def is_output(channel: Channel) -> bool:
+    parts = words(channel.name)
+    return parts == ["y"] or not _OUTPUT.isdisjoint(parts)
+
+
+def is_electrical(channel: Channel) -> bool:
+    return dimension(channel.unit) in ("A", "V") or not _ELECTRICAL.isdisjoint(words(channel.name))
+
+
+def matches(wanted: str | int, choices: list[tuple[int, Channel]]) -> list[int]:
+    """The places in `choices` that fit a name, a title, a number, a unit or a pattern with *."""
+    text = str(wanted).strip()
+    title = parse_title(text)
+
+    def loose(name: str) -> str:
+        return re.sub(r"[\s_]", "", name).casefold()
+
+    tests = [
+        lambda number, c: isinstance(wanted, str) and text in (c.name, format_title(c)),
+        lambda number, c: text == str(number),
+        lambda number, c: loose(c.name) == loose(text),
+        lambda number, c: (loose(c.name), loose(c.unit)) == (loose(title.name), loose(title.unit)),
+        lambda number, c: bool(text) and loose(c.unit) == loose(text),
+        lambda number, c: "*" in text and fnmatchcase(loose(c.name), loose(text)),
+    ]
+    for test in tests:
+        if found := [place for place, choice in enumerate(choices) if test(*choice)]:
+            return found
+    return []

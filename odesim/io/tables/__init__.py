@@ -1,0 +1,1 @@
+"""Tables: from lines of text to columns, and from columns to sweeps."""

@@ -1,0 +1,179 @@
+"""From the lines of a table to its columns, a block at a time so that memory stays small."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+
+from odesim.io import limits
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import Source, quote
+from odesim.io.tables.cells import Dialect, detect_dialect, is_comment
+from odesim.io.tables.header import find_header
+from odesim.recording import Array, Channel
+
+_HEAD_CHARACTERS = 200_000  # wide tables show their form in a few lines
+_WORDY_ROWS = 100  # more rows than this without any number are no footer
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`values` is NaN where a cell holds a word; `codes` is then its place in `words`, plus 1."""
+
+    channel: Channel
+    number: int
+    values: Array
+    codes: np.ndarray | None = None
+    words: list[str] = field(default_factory=list)
+
+    def first_word(self, rows: slice | np.ndarray) -> tuple[int, str] | None:
+        if self.codes is None or not (codes := self.codes[rows]).any():
+            return None
+        at = int((codes > 0).argmax())
+        return at, self.words[codes[at] - 1]
+
+
+def read_columns(
+    source: Source,
+    blocks: Iterator[list[str]],
+    settings: ReadSettings,
+    dialect: Dialect | None = None,
+) -> tuple[list[Column], np.ndarray]:
+    """The columns, and the line of each row. Each line in `blocks` but the last had a line end."""
+    lines = next(blocks, [])
+    head = _head(lines)
+    lines[: len(head)] = head
+    dialect = dialect or detect_dialect(source, head, settings)
+    header = find_header(source, head, dialect)
+    titles = {line for line in head[: header.first] if line.strip()}
+    parser = _Parser(source, dialect, len(header.titles), titles)
+    done = header.first
+    for block in chain([lines[done:]], blocks):
+        parser.add(block, done + 1)
+        done += len(block)
+    return parser.finish(header.titles)
+
+
+def _head(lines: list[str]) -> list[str]:
+    """The first lines, with any title that a spreadsheet wrapped put back on one line."""
+    head = lines[: limits.LINES_ABOVE_TABLE + 200]
+    sizes = np.cumsum([len(line) for line in head])
+    head = head[: max(40, int(np.searchsorted(sizes, _HEAD_CHARACTERS)))]
+    for i in range(len(head) - 1):
+        if head[i].count('"') % 2 and '"' in head[i + 1]:
+            head[i : i + 2] = "", f"{head[i]} {head[i + 1]}"
+    return head
+
+
+class _Parser:
+    def __init__(self, source: Source, dialect: Dialect, width: int, titles: set[str]) -> None:
+        self.source, self.dialect, self.width, self.titles = source, dialect, width, titles
+        self.values: list[Array] = []
+        self.codes: list[np.ndarray | None] = []
+        self.lines: list[np.ndarray] = []
+        self.words: list[dict[str, int]] = [{} for _ in range(width)]
+        self.rows = 0
+        self.last: list[str] = []
+
+    def add(self, block: list[str], first: int) -> None:
+        self.last = (self.last + block[-2:])[-2:]
+        block = block[:-1] if block and not block[-1] else block
+        self.rows += len(block)
+        limits.check_size(self.source.path, self.rows * self.width, limits.VALUES, "values")
+        if not any(block):
+            return
+        values = self._all_numbers(block)
+        if values is None:
+            self._add_cell_by_cell(block, first)
+        else:
+            self.values.append(values)
+            self.codes.append(None)
+            self.lines.append(np.arange(first, first + len(block), dtype=np.int32))
+
+    def _all_numbers(self, block: list[str]) -> Array | None:
+        """The usual block, through NumPy's parser, which is ten times faster."""
+        separator = self.dialect.separator
+        if self.dialect.decimal == ",":
+            if separator == "," or "." in (text := "\n".join(block)):
+                return None
+            block = text.replace(",", ".").split("\n")
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of a block of blank lines
+                delimiter = None if separator == " " else separator
+                values = np.loadtxt(
+                    block, delimiter=delimiter, comments=None, quotechar='"', ndmin=2
+                )
+        except ValueError:
+            return None
+        return values if values.shape == (len(block), self.width) else None
+
+    def _add_cell_by_cell(self, block: list[str], first: int) -> None:
+        rows, lines = [], []
+        for line, text in enumerate(block, start=first):
+            if not text or text in self.titles or is_comment(text):
+                continue
+            cells = self.dialect.split(text)
+            if any(map(self._is_number, cells[self.width :])):
+                raise self.source.error(
+                    f"the row has {len(cells)} cells, but the table has {self.width} columns. "
+                    "Mend that line.",
+                    line,
+                )
+            if any(cells):
+                rows.append((cells + [""] * (self.width - len(cells)))[: self.width])
+                lines.append(line)
+        values = np.empty((len(rows), self.width))
+        codes = np.zeros(values.shape, dtype=np.int16)
+        for k, cells in enumerate(zip(*rows, strict=True)):  # type: ignore[assignment]
+            numbers = {cell: self.dialect.number(cell) for cell in dict.fromkeys(cells)}
+            values[:, k] = [numbers[cell] for cell in cells]  # None becomes NaN
+            if words := {c: self._code(k, c) for c, number in numbers.items() if number is None}:
+                codes[:, k] = [words.get(cell, 0) for cell in cells]
+        wordy = np.flatnonzero(codes.any(axis=1) & np.isnan(values).all(axis=1))
+        if len(wordy) > _WORDY_ROWS:
+            raise self.source.error(
+                f"{quote(block[lines[wordy[0]] - first])} is not a row of numbers. Keep one table "
+                "in a file.",
+                lines[wordy[0]],
+            )
+        self.values.append(values)
+        self.codes.append(codes if codes.any() else None)
+        self.lines.append(np.array(lines, dtype=np.int32))
+
+    def _is_number(self, cell: str) -> bool:
+        return bool(cell) and self.dialect.number(cell) is not None
+
+    def _code(self, column: int, word: str) -> int:
+        words = self.words[column]
+        if len(words) > limits.SWEEPS:  # too many to be labels, so they need not be told apart
+            return words.get(word, len(words))
+        return words.setdefault(word, len(words) + 1)
+
+    def finish(self, titles: list[Channel]) -> tuple[list[Column], np.ndarray]:
+        lines = np.concatenate(self.lines)
+        columns = []
+        for k, title in enumerate(titles):
+            codes = None
+            if self.words[k]:
+                parts = zip(self.codes, self.values, strict=True)
+                codes = np.concatenate(
+                    [np.zeros(len(v), np.int16) if c is None else c[:, k] for c, v in parts]
+                )
+            values = np.concatenate([part[:, k] for part in self.values])
+            columns.append(Column(title, k + 1, values, codes, list(self.words[k])))
+        self._check_last_line(int(lines[-1]) if len(lines) else None)
+        return columns, lines
+
+    def _check_last_line(self, line: int | None) -> None:
+        """A file that was cut off ends without a line end, on a row that lacks cells."""
+        if len(self.last) == 2 and not is_comment(self.last[1]):
+            before, last = ([c for c in self.dialect.split(text) if c] for text in self.last)
+            numbers = [sum(map(self._is_number, cells)) for cells in (before, last)]
+            if last and self._is_number(last[0]) and (numbers[1] < numbers[0] or last[-1] == "-"):
+                raise self.source.error(
+                    "the file ends in the middle of a row, so it looks cut off. Copy it again, "
+                    "or delete that line.",
+                    line,
+                )

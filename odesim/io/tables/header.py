@@ -1,0 +1,151 @@
+"""Where a table's numbers begin, and what the lines above them call each column."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from odesim.errors import InputError
+from odesim.io import limits, names
+from odesim.io.sweeps import Source, quote
+from odesim.io.tables.cells import SEPARATORS, Dialect, is_comment
+from odesim.io.units import conversion, dimension, parse_title, usual_spelling
+from odesim.recording import Channel
+
+
+class NoTableError(InputError):
+    """The text holds no table at all."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """A title for each column (its name may be empty), and the index of the first line of data."""
+
+    titles: list[Channel]
+    first: int
+
+
+def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
+    rows = {i: dialect.split(line) for i, line in enumerate(lines) if not is_comment(line)}
+    rows = {i: cells for i, cells in rows.items() if any(cells)}
+    limits.check_size(
+        source.path, max(map(len, rows.values()), default=0), limits.COLUMNS, "columns"
+    )
+    first, numeric = _first_data(source, rows, dialect)
+    filled = max(_filled(cells) for i, cells in rows.items() if i >= first and i < first + 20)
+    needed = max(numeric) + 1
+    above = [i for i in range(first - 1, -1, -1) if i in rows or is_comment(lines[i])][:8]
+    candidates = [cells for i in above if (cells := _titles(lines[i], dialect, needed))]
+    named = [cells for cells in candidates if _has_time(cells)]
+    if (
+        not named
+        and above
+        and len(short := dialect.split(lines[above[0]])) > 1
+        and _has_time(short)
+    ):
+        if len(short) != needed - 1 or not all(
+            c[0].isdigit() for i, c in rows.items() if i >= first
+        ):
+            raise source.error(
+                f"the header names {len(short)} columns, but the rows hold {needed}. Name each "
+                "column, and use semicolons between numbers that have a decimal comma.",
+                above[0] + 1,
+            )
+        named = candidates = [["", *short]]  # R gives its row numbers no title
+    header = next(iter(named or [c for c in candidates if not _is_units(c)]), [])
+    below = candidates[: candidates.index(header)] if header else candidates
+    units = next((cells for cells in reversed(below) if _is_units(cells)), [])
+    width = max(filled, _filled(header))
+    header, units = ((cells + [""] * width)[:width] for cells in (header, units))
+    titles = [_with_unit(source, *pair) for pair in zip(header, units, strict=True)]
+    return Header(_with_signal_names(titles, lines[:first], dialect), first)
+
+
+def _first_data(
+    source: Source, rows: dict[int, list[str]], dialect: Dialect
+) -> tuple[int, set[int]]:
+    """The first line of data, and the columns that mostly hold numbers."""
+    values = {i: [dialect.number(cell) for cell in cells] for i, cells in rows.items()}
+    places = {
+        i: {k for k, v in enumerate(row) if v is not None and not math.isnan(v)}
+        for i, row in values.items()
+    }
+    body = [i for i in rows if places[i]]
+    body = body[len(body) // 2 :]  # past the title, and the details of the export
+    counts = Counter(k for i in body for k in places[i])
+    numeric = {k for k, count in counts.items() if 2 * count > len(body)}
+    order = list(rows)
+    full = [bool(numeric) and places[i] >= numeric and not _has_time(rows[i]) for i in order]
+    anchor = next((n for n in range(len(order)) if all(full[n : n + 2])), None)
+    if anchor is None or order[anchor] > limits.LINES_ABOVE_TABLE:
+        raise NoTableError(
+            f"{source.path} holds no table of numbers in its first {limits.LINES_ABOVE_TABLE:,} "
+            "lines. Give columns of time, input and output, with a row for each sample."
+        )
+    # A damaged row at the top is data too, so that it is refused rather than taken for a title.
+    while anchor:
+        i = order[anchor - 1]
+        words = sum(values[i][k] is None for k in numeric if k < len(rows[i]))
+        short = len(rows[i]) <= max(numeric)
+        titled = anchor > 1 and _has_time(rows[order[anchor - 2]])
+        if _has_time(rows[i]) or (words and not places[i]) or (short and not titled):
+            break
+        if words and not titled and 2 * words >= len(numeric):
+            break
+        anchor -= 1
+    return order[anchor], numeric
+
+
+def _filled(cells: list[str]) -> int:
+    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
+
+
+def _has_time(cells: list[str]) -> bool:
+    return any(c[:1] not in "-0123456789" and names.is_time(parse_title(c)) for c in cells)
+
+
+def _titles(line: str, dialect: Dialect, needed: int) -> list[str]:
+    """The line's cells if it has one for each column. It may have a separator of its own."""
+    line = re.sub(r"^\s*(#+|%+|//)(?![,;\t])\s*", "", line)
+    own = dialect.split(line)
+    loose = dialect.separator == " " or needed == 1  # a sentence splits at spaces too
+    if len(own) == needed or (len(own) > needed and not loose):
+        filled = sum(map(bool, own))
+        return own if filled >= min(2, needed) or _has_time(own) or _is_units(own) else []
+    others = [re.split(r"\s{2,}", line.strip()), *(Dialect(s).split(line) for s in SEPARATORS), own]
+    fitting = [c for c in others if len(c) == needed] + [own] * (len(own) > needed)
+    return next((cells for cells in fitting if _has_time(cells)), [])
+
+
+def _bare(unit: str) -> str:
+    unit = unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]") else unit
+    return "" if unit == "-" else usual_spelling(unit)
+
+
+def _is_units(cells: list[str]) -> bool:
+    units = [_bare(cell) for cell in cells if cell]
+    known = sum(not unit or dimension(unit) is not None for unit in units)
+    timed = any(conversion(unit, "ms") for unit in units)
+    return not _has_time(cells) and (timed or 2 * known > len(units))
+
+
+def _with_unit(source: Source, title: str, cell: str) -> Channel:
+    channel, unit = parse_title(title), _bare(cell)
+    if unit and channel.unit and conversion(channel.unit, unit) != 1:
+        if dimension(unit):
+            raise source.error(
+                f"the column {quote(title)} has the unit {quote(unit)} below it. Keep only one."
+            )
+        return channel
+    return Channel(channel.name, channel.unit or unit)
+
+
+def _with_signal_names(titles: list[Channel], above: list[str], dialect: Dialect) -> list[Channel]:
+    """An ATF file calls each column "Trace #n", and names its channel in a line of its own."""
+    for line in above:
+        if line.lstrip('"').startswith("Signals="):
+            signals = dialect.split(line)[1 : len(titles)]
+            if len(signals) == len(titles) - 1:
+                pairs = zip(signals, titles[1:], strict=True)
+                return [titles[0], *(Channel(name or t.name, t.unit) for name, t in pairs)]
+    return titles

@@ -1,0 +1,90 @@
+"""Sweeps that lie side by side, known by titles that repeat or differ only in a number."""
+
+import re
+from dataclasses import replace
+
+from odesim.io import names
+from odesim.io.roles import is_held
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import Source, quote
+from odesim.io.tables.columns import Column
+from odesim.io.units import dimension, parse_title
+from odesim.recording import Channel
+
+# "IN 0" and "IN 1" are two channels, while "current 1" and "current 2" are two sweeps.
+_CHANNEL = re.compile(
+    r"(\b|_)(in|ch|chan|channel|ai|ad|adc|col|column|var|electrode)[\W_]*\d", re.I
+)
+_NUMBER = re.compile(r"(?:(?:sweep|trial|trace|episode)[\s_#]*)?\d+", re.I)
+
+
+def side_by_side(
+    source: Source, columns: list[Column], settings: ReadSettings
+) -> list[list[Column]]:
+    """The columns of each sweep. A column without repeats, such as the input, is in all of them."""
+    families: dict[Channel, list[Column]] = {}
+    for column in columns:
+        families.setdefault(_stem(column.channel), []).append(column)
+    repeated = {stem: family for stem, family in families.items() if len(family) > 1}
+    count = max(map(len, families.values()))
+    if (
+        not repeated
+        or any(len(family) != count for family in repeated.values())
+        or all(names.is_input(stem) for stem in repeated)
+        or _is_plain_pair(columns)
+        or _one_is_chosen(columns, repeated, settings)
+    ):
+        return [columns]
+    first, *_, last = (c.channel.name for c in list(repeated.values())[-1])
+    if first != last and not names.mentions_sweep(first):
+        source.note(
+            f"The columns {quote(first)} to {quote(last)} are read as sweeps. If they are "
+            "channels, set read.output to one of them."
+        )
+    return [
+        [
+            replace(family[k], channel=stem, number=family[0].number)
+            if stem in repeated
+            else family[0]
+            for stem, family in families.items()
+        ]
+        for k in range(count)
+    ]
+
+
+def _stem(channel: Channel) -> Channel:
+    """The title without its number."""
+    if _CHANNEL.search(channel.name) and not names.mentions_sweep(channel.name):
+        return channel
+    name, unit = channel.name, channel.unit
+    if names.mentions_sweep(unit) or unit.isdigit():  # as in "current_nA (sweep 2)"
+        unit = ""
+    elif not _NUMBER.search(name):
+        return channel
+    head, *rest = re.split(r"(?=[(\[])", name, maxsplit=1)  # the 2 of "(mW/mm2)" is no number
+    tail = re.sub(r"(?<=[)\]])[\s_.#]*(?:sweep|trial)?[\s_]*\d+$", "", "".join(rest), flags=re.I)
+    name = (_NUMBER.sub("", head) + tail).strip(" _.#-:")
+    if not unit:  # as in "current_nA_2" and "sweep2_nA"
+        name, unit = (
+            ("", name) if dimension(name) and len(name) > 1 else vars(parse_title(name)).values()
+        )
+    return Channel(name.strip(" _.#-:") or "sweep", unit)
+
+
+def _is_plain_pair(columns: list[Column]) -> bool:
+    """Titles such as "x1" and "x2" may still stand over an input and an output."""
+    named = any(names.mentions_sweep(column.channel.name) for column in columns)
+    return len(columns) == 2 and not named and any(is_held(c.values) for c in columns)
+
+
+def _one_is_chosen(
+    columns: list[Column], repeated: dict[Channel, list[Column]], settings: ReadSettings
+) -> bool:
+    for wanted in (settings.input, settings.output):
+        if isinstance(wanted, str) and not names.matches(wanted, [(0, s) for s in repeated]):
+            found = names.matches(wanted, [(c.number, c.channel) for c in columns])
+            if len(found) == 1 and _stem(columns[found[0]].channel) in repeated:
+                return True
+    # Numbers stand for a whole family by its first column, and any other column for itself.
+    later = {column.number for family in repeated.values() for column in family[1:]}
+    return settings.input in later or settings.output in later

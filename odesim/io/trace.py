@@ -1,0 +1,159 @@
+"""One sweep on its way to a recording: cut, checked, masked and downsampled."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesim.errors import InputError
+from odesim.io.clock import first_sample_at
+from odesim.io.padding import recorded_length
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import Signal, Source, Sweep, quote
+from odesim.recording import Array, Channel
+
+_LARGEST = 1e150  # beyond it, a square overflows
+
+
+@dataclass(eq=False)
+class Trace:
+    """Like a recording, but either signal may be missing. Both are keyed by their role."""
+
+    source: Source
+    sweep: Sweep
+    name: str
+    dt: float
+    start: float
+    count: int
+    first: int = 0  # the sweep's sample at which the trace now begins
+    values: dict[str, Array] = field(default_factory=dict)
+    channels: dict[str, Channel] = field(default_factory=dict)
+    signals: dict[str, Signal] = field(default_factory=dict)
+    mask: NDArray[np.bool_] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, role: str, signal: Signal, settings: ReadSettings) -> None:
+        self.signals[role] = signal
+        values = np.asarray(signal.values, dtype=np.float64)
+        if signal.kind == "digital":
+            values = values * settings.level
+            self.source.note(
+                f"The input is {signal.channel.name}, at {settings.level:g} while it is on. "
+                "read.level sets the light's real intensity."
+            )
+        self.put(role, signal.channel, values, settings)
+
+    def put(self, role: str, channel: Channel, values: Array, settings: ReadSettings) -> None:
+        given = getattr(settings, f"{role}_unit")
+        if given and channel.unit not in ("", given):
+            self.source.note(
+                f"read.{role}_unit is not used where a file states its own unit, here "
+                f"{quote(channel.unit)}."
+            )
+        self.channels[role] = Channel(channel.name, channel.unit or given or "")
+        self.values[role] = values
+
+    def span(self, begin: float, end: float) -> slice:
+        return slice(*(first_sample_at(t, self.dt, self.start, self.count) for t in (begin, end)))
+
+    def cut(self, begin: int, end: int) -> None:
+        self.values = {role: values[begin:end] for role, values in self.values.items()}
+        self.mask = None if self.mask is None else self.mask[begin:end]
+        self.first, self.count = self.first + begin, end - begin
+        if begin:
+            self.start = round(self.start + begin * self.dt, 9)
+
+    def drop_padding(self, settings: ReadSettings) -> None:
+        if "output" not in self.values:
+            return
+        end = recorded_length(self.values["output"], self.values.get("input"), settings.keep_zeros)
+        word = self.signals["output"].word
+        if end < self.count and not (word and word[0] >= end):
+            zeros = self.values["output"][end] == 0
+            self.notes.append(
+                f"{self.name} ends early, at {self.start + end * self.dt:g} ms. Its padding of "
+                f"{self.count - end} {'zeros' if zeros else 'missing values'} is left out."
+                + " If they are data, set read.keep_zeros=true."
+                * bool(zeros)
+            )
+            self.cut(0, end)
+
+    def select(self, settings: ReadSettings) -> None:
+        """Apply the mask, the baseline and the window. The baseline may lie outside the window."""
+        for begin, end, *_ in (*self.sweep.mask, *settings.mask):
+            span = self.span(begin, end)
+            if span.start < span.stop:
+                self.mask = np.ones(self.count, dtype=bool) if self.mask is None else self.mask
+                self.mask[span] = False
+            elif (begin, end) in settings.mask:
+                self.source.note(f"read.mask [{begin:g}, {end:g}] covers no sample of {self.name}.")
+        if settings.baseline and "output" in self.values:
+            span = self._inside("baseline", *settings.baseline)
+            self._check("output", span)
+            quiet = self.values["output"][span][
+                slice(None) if self.mask is None else self.mask[span]
+            ]
+            if not len(quiet):
+                raise InputError(f"read.mask hides all of read.baseline in {self.name}. Move one.")
+            self.values["output"] = self.values["output"] - quiet.mean()
+        if settings.window:
+            span = self._inside("window", *settings.window)
+            self.cut(span.start, span.stop)
+        for role in self.values:
+            self._check(role, slice(0, self.count))
+
+    def _inside(self, key: str, begin: float, end: float) -> slice:
+        span = self.span(begin, end)
+        if span.start >= span.stop:
+            raise InputError(
+                f"read.{key} [{begin:g}, {end:g}] covers no sample of {self.name}. Give times "
+                f"between {self.start:g} and {self.start + self.count * self.dt:g} ms."
+            )
+        return span
+
+    def _check(self, role: str, span: slice) -> None:
+        bad = ~(np.abs(self.values[role][span]) < _LARGEST)
+        if role == "output" and self.mask is not None:
+            bad &= self.mask[span]
+        if not bad.any():
+            return
+        at = span.start + int(bad.argmax())
+        word = self.signals[role].word if role in self.signals else None
+        value = self.values[role][at]
+        what = "missing or NaN" if np.isnan(value) else f"{value:g}"
+        remedy = f"leave that stretch out with read.{'mask' if role == 'output' else 'window'}"
+        if word and word[0] == self.first + at:
+            what = f"{quote(word[1])}, not a number,"
+            remedy = "set read.decimal" if word[1].strip("+-0123456789.,") == "" else remedy
+        raise self.source.error(
+            f"{quote(self.channels[role].name)} is {what} at {self.start + at * self.dt:g} ms"
+            f"{self.name.removeprefix(self.source.path.name).replace(' sweep', ' of sweep', 1)}. "
+            f"Mend it, or {remedy}.",
+            None if self.sweep.lines is None else int(self.sweep.lines[self.first + at]),
+        )
+
+    def downsample(self, factor: int) -> None:
+        """Low-pass the output without a delay, and average the input, which keeps its dose."""
+        count = self.count // factor
+        if count < 2:
+            raise InputError(
+                f"read.downsample is {factor}, but {self.name} has {self.count} samples. Lower it."
+            )
+        if "output" in self.values:
+            from scipy.signal import firwin, resample_poly
+
+            output = self.values["output"]
+            if self.mask is not None and self.mask.any():  # an artefact must not ring past its mask
+                output = np.interp(
+                    np.arange(self.count), np.flatnonzero(self.mask), output[self.mask]
+                )
+            taps = firwin(24 * factor + 1, 0.8 / factor, window=("kaiser", 6.0))
+            self.values["output"] = resample_poly(output, 1, factor, window=taps, padtype="edge")[
+                :count
+            ]
+        if "input" in self.values:
+            blocks = self.values["input"][: count * factor].reshape(count, factor)
+            self.values["input"] = blocks[:, 0] + (blocks - blocks[:, :1]).mean(axis=1)
+        if self.mask is not None:
+            self.mask = np.asarray(self.mask[: count * factor].reshape(count, factor).all(axis=1))
+        self.count, self.dt = count, float(f"{self.dt * factor:.15g}")
