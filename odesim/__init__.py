@@ -1,8 +1,9 @@
 """Models, solvers, stimuli and recordings: the core that the other rooms stand on."""
 
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
     from odesim.errors import InputError, SolverError
@@ -32,7 +33,6 @@ __all__ = [
     "write_stimulus",
 ]
 
-# Names load on first use, so that help and mistakes need not wait for torch.
 _HOMES = {
     "errors": ("InputError", "SolverError"),
     "io": ("read_recordings", "read_stimulus", "write_recording", "write_stimulus"),
@@ -42,20 +42,9 @@ _HOMES = {
     "recording": ("Channel", "Recording", "Stimulus"),
     "solvers": ("simulate",),
 }
+__getattr__ = on_first_use(__name__, _HOMES)
 
 # In a checkout the other rooms lie beside this folder, not inside it.
 _CHECKOUT = Path(__file__).parent.parent
 if not (Path(__file__).parent / "fitting").is_dir() and (_CHECKOUT / "fitting").is_dir():
     __path__.append(str(_CHECKOUT))
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(import_module(f"odesim.{home}"), name)
-            return globals()[name]
-    raise AttributeError(f"module 'odesim' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -1,0 +1,122 @@
+"""Designs the stimulus on which models disagree most."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.control import ipopt
+from odesim.control.ascent import ascend
+from odesim.control.criterion import Criterion, disagreement
+from odesim.control.space import DesignSettings, StimulusSpace
+from odesim.errors import InputError, check_number
+from odesim.models.base import Model
+from odesim.recording import Stimulus
+from odesim.solvers import respond
+
+_SCALE_ITERATIONS = 8
+_IPOPT_STARTS = 2
+_IPOPT_PATIENCE = 4  # Ipopt's iterations for each of `iterations`: it has far fewer starts
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`separation` is the RMS difference that the models predict, in the output's unit. Unless
+    `converged`, the stimulus is only the best that was met, and `message` says why."""
+
+    stimulus: Stimulus
+    separation: float
+    converged: bool
+    message: str
+
+
+def separation(models: Sequence[Model], stimulus: Stimulus) -> float:
+    """The RMS difference of two models' outputs. Of more, its geometric mean over the pairs."""
+    outputs = [torch.from_numpy(respond(model, stimulus))[None] for model in models]
+    return math.sqrt(disagreement(outputs).item())
+
+
+def check_rivals(models: Sequence[Model]) -> None:
+    if len(models) < 2:
+        raise InputError("There is nothing to tell apart. Give at least two candidates.")
+    for model in models:
+        if len(model.inputs) != 1 or len(model.outputs) != len(models[0].outputs):
+            raise InputError(
+                f"{model.name} has {len(model.inputs)} inputs and {len(model.outputs)} outputs. "
+                "Give candidates with one input and the same outputs."
+            )
+
+
+def design_stimulus(
+    models: Sequence[Model],
+    space: StimulusSpace | None = None,
+    settings: DesignSettings | None = None,
+    *,
+    previous: Sequence[Stimulus] = (),
+    seed: int = 0,
+    budget_s: float = math.inf,
+    solver: str = "auto",
+    method: str = "auto",
+) -> Design:
+    """Maximise Eq. 7 of Pagnier et al. over the space, with the models' values as they stand.
+
+    Args:
+        previous: Earlier stimuli, oldest first, which the new one should differ from.
+        budget_s: After this long, finish with the best stimulus so far.
+        solver, method: As for `odesim.simulate`.
+    """
+    deadline = time.monotonic() + budget_s
+    space, settings = space or StimulusSpace(), settings or DesignSettings()
+    check_rivals(models)
+    check_number("seed", seed, at_least=0, whole=True)
+    criterion = Criterion(models, space, settings, previous, solver, method)
+    random = np.random.default_rng([seed, len(previous), 7])
+    levels = [space.telegraph(random, graded=bool(i % 2)) for i in range(settings.starts)]
+    starts = criterion.of_levels(np.stack(levels))
+
+    _, typical = ascend(
+        criterion.separation, criterion.project, starts, _SCALE_ITERATIONS, deadline
+    )
+    criterion.scale = typical.max().item() if typical.max() > 0 else 1.0
+    if settings.method == "ipopt":
+        w, failure = _by_ipopt(criterion, criterion.project(starts), deadline)
+    else:
+        points, values = ascend(criterion, criterion.project, starts, settings.iterations, deadline)
+        w, failure = points[values.argmax()], ""
+    reached = criterion.separation(w[None]).sqrt().item()
+    if time.monotonic() > deadline:
+        failure = "The time for the design ran out"
+    if not math.isfinite(reached):
+        failure = "A candidate diverges on every stimulus that was tried"
+    message = f"{failure}, so this stimulus is the best found, not an optimum." if failure else ""
+    return Design(space.stimulus(criterion.levels(w).numpy()), reached, not failure, message)
+
+
+def _by_ipopt(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Tensor, str]:
+    def ranked(points: Tensor) -> Tensor:
+        return criterion(points).nan_to_num(-math.inf, -math.inf).argsort(descending=True)
+
+    starts = starts[ranked(starts)[:_IPOPT_STARTS]]
+    solutions = [
+        ipopt.maximise(
+            lambda w: criterion(w[None])[0],
+            start,
+            (criterion.low, criterion.high),
+            lambda w: criterion.energy(w) - criterion.space.energy_floor,
+            _IPOPT_PATIENCE * criterion.settings.iterations,
+            deadline,
+        )
+        for start in starts
+    ]
+    points = torch.stack([solution.point for solution in solutions])
+    # An interior-point method ends just inside the box. The ends are truer, and quicker to solve.
+    for end in (criterion.low, criterion.high):
+        points[(points - end).abs() < 1e-5] = end
+    points = criterion.project(points.nan_to_num(0))
+    best = int(ranked(points)[0])
+    solution = solutions[best]
+    return points[best], "" if solution.converged else f'Ipopt stopped with "{solution.message}"'

@@ -1,0 +1,220 @@
+"""The closed loop, as an ask/tell object with no I/O."""
+
+import math
+import time
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odesim.control.comparison import check_candidates
+from odesim.control.design import design_stimulus
+from odesim.control.evidence import Errors, Evidence
+from odesim.control.rounds import Round, Verdict
+from odesim.control.rules import EvidenceRule, ThresholdRule, ranking
+from odesim.control.space import DesignSettings, StimulusSpace
+from odesim.control.wording import listed
+from odesim.errors import InputError, check_choice, check_number
+from odesim.fitting.module import fit
+from odesim.fitting.noise import estimate_noise, responds
+from odesim.fitting.result import Fit, rmse
+from odesim.fitting.settings import FitSettings
+from odesim.fitting.starts import blinded
+from odesim.models.base import Model
+from odesim.recording import Array, Recording, Stimulus
+from odesim.solvers import respond
+
+_MOST_FLAT = 2  # recordings in a row
+_FIT_SHARE = 0.6  # of the budget; a fit overruns its share by the stage that it is in
+
+
+class Discrimination:
+    """`ask()` gives the next stimulus, and `tell()` takes its recording, until `finished`.
+
+    Given the same recordings and seed, and no `budget_s`, it takes the same course.
+
+    Args:
+        first: The first stimulus: "random" light of several levels, or one "box" pulse.
+        blind: Start the candidates from random values, as is only fair against a simulated cell.
+        budget_s: The time that `tell` should keep to, by using the best that it has found by then.
+    """
+
+    def __init__(
+        self,
+        candidates: Sequence[Model],
+        *,
+        space: StimulusSpace | None = None,
+        fitting: FitSettings | None = None,
+        design: DesignSettings | None = None,
+        rule: EvidenceRule | ThresholdRule | None = None,
+        max_rounds: int = 20,
+        first: str = "random",
+        blind: bool = True,
+        budget_s: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_candidates(candidates)
+        check_number("max_rounds", max_rounds, at_least=1, whole=True)
+        check_choice("first stimulus", first, ("random", "box"))
+        check_number("seed", seed, at_least=0, whole=True)
+        if budget_s is not None:
+            check_number("budget_s", budget_s, above=0)
+        self.space, self.design = space or StimulusSpace(), design or DesignSettings()
+        self.fitting = fitting or FitSettings()
+        self.fitting = replace(self.fitting, blind=blind or self.fitting.blind)
+        self.rule, self.max_rounds, self.first = rule or EvidenceRule(), max_rounds, first
+        self.budget_s, self.seed = budget_s or math.inf, seed
+        size = max(abs(self.space.low), abs(self.space.high))
+        #: The candidates at their start values. If blind, their own values are gone from here on.
+        self.candidates = {
+            m.name: blinded(m, size, [seed, zlib.crc32(m.name.encode())])
+            if self.fitting.blind
+            else m
+            for m in candidates
+        }
+        self.rounds: list[Round] = []
+        self.fits: dict[str, Fit] = {}
+        self._verdict: Verdict | None = None
+        self._next: Stimulus | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self._verdict is not None
+
+    @property
+    def verdict(self) -> Verdict:
+        """Where things stand. Until the loop has finished, that is inconclusive."""
+        return self._verdict or self._inconclusive("The loop has not finished")
+
+    def ask(self) -> Stimulus:
+        """The next stimulus. The first call also compiles all that the rounds will need."""
+        self._check_running()
+        if self._next is None:
+            self._next, _ = self._propose(math.inf)
+            if not self.rounds:
+                self._rehearse(self._next)
+        return self._next
+
+    def tell(self, recording: Recording, *, design: bool = True) -> Round:
+        """Judge the predictions for this recording, refit, and design the next stimulus.
+
+        The recording need not be of the stimulus that was asked for. When telling stored ones,
+        `design=False` leaves the design until it is asked for.
+        """
+        self._check_running()
+        began = time.monotonic()
+        predictions = {name: self._predict(name, recording.stimulus) for name in self.candidates}
+        recordings = [*(r.recording for r in self._counted), recording]
+        # Repeats give this recording's own noise. A baseline is too short for that.
+        own_noise = recording.repeats is not None and len(recording.repeats) > 1
+        predicted = Errors(
+            {name: rmse([recording], [y]) for name, y in predictions.items()},
+            recording.output[recording.counted].size,
+            estimate_noise([recording] if own_noise else recordings),
+        )
+        notes, evidence = list(recording.notes), None
+        if responds(recording):
+            self.fits = self._refit(recordings, began + _FIT_SHARE * self.budget_s)
+            evidence = Evidence.of(self.fits, recordings)
+            notes += [note for result in self.fits.values() for note in result.notes]
+        else:
+            notes.append(
+                "This recording has no input, or no response above its noise. It is left out."
+            )
+        parameters = {name: self._model(name).values() for name in self.candidates}
+        number = len(self.rounds) + 1
+        self.rounds.append(Round(number, recording, predictions, predicted, parameters, evidence))
+        self._verdict, self._next = self._judge(), None
+        if design and not self.finished:
+            self._next, message = self._propose(began + self.budget_s - time.monotonic())
+            notes += [message] if message else []
+        compute_s = time.monotonic() - began
+        self.rounds[-1] = replace(self.rounds[-1], compute_s=compute_s, notes=tuple(notes))
+        return self.rounds[-1]
+
+    def stop(self, reason: str) -> None:
+        """End the loop early, as when the cell is lost. `reason` begins the verdict's sentence."""
+        self._verdict = self._verdict or self._inconclusive(reason.rstrip("."))
+
+    @property
+    def _counted(self) -> list[Round]:
+        return [r for r in self.rounds if r.evidence]
+
+    def _check_running(self) -> None:
+        if self.finished:
+            raise InputError("The loop has finished. Read its verdict, or start a new one.")
+
+    def _model(self, name: str) -> Model:
+        return self.fits[name].model if self.fits else self.candidates[name]
+
+    def _predict(self, name: str, stimulus: Stimulus) -> Array:
+        if self.fits:
+            return self.fits[name].predict(stimulus)
+        how = self.fitting
+        return respond(self.candidates[name], stimulus, solver=how.solver, method=how.method)
+
+    def _refit(self, recordings: list[Recording], deadline: float) -> dict[str, Fit]:
+        fits: dict[str, Fit] = {}
+        for name, model in self.candidates.items():
+            share = (deadline - time.monotonic()) / (len(self.candidates) - len(fits))
+            warm = self.fits.get(name)
+            fits[name] = fit(
+                model, recordings, self.fitting, seed=self.seed, warm=warm, budget_s=share
+            )
+        return fits
+
+    def _judge(self) -> Verdict | None:
+        latest = self.rounds[-_MOST_FLAT:]
+        if len(latest) == _MOST_FLAT and not any(r.evidence for r in latest):
+            return self._inconclusive("The cell does not respond: check the light and the seal")
+        if self.rounds[-1].evidence and (verdict := self.rule.judge(self._counted)):
+            return verdict
+        if len(self.rounds) >= self.max_rounds:
+            return self._inconclusive(f"The limit of {self.max_rounds} rounds is reached")
+        return None
+
+    def _inconclusive(self, reason: str) -> Verdict:
+        if not (counted := self._counted):
+            sentence = f"{reason}. There is no usable recording, so no winner."
+            return Verdict("inconclusive", None, tuple(self.candidates), sentence)
+        names = ranking(counted)
+        sentence = (
+            f"{reason}. There is no winner after {len(counted)} usable recordings. So far "
+            f"{names[0]} leads, then {listed(names[1:])}."
+        )
+        return Verdict("inconclusive", None, names, sentence)
+
+    def _propose(self, budget_s: float) -> tuple[Stimulus, str]:
+        if not self.fits:
+            random = np.random.default_rng([self.seed, len(self.rounds)])
+            box = self.first == "box"
+            levels = self.space.box() if box else self.space.telegraph(random, graded=True)
+            return self.space.stimulus(levels), ""
+        models = [self._model(name) for name in self.rule.contenders(self._counted)]
+        return self._design(models, self.design, budget_s)
+
+    def _design(
+        self, models: list[Model], settings: DesignSettings, budget_s: float
+    ) -> tuple[Stimulus, str]:
+        design = design_stimulus(
+            models,
+            self.space,
+            settings,
+            previous=[r.recording.stimulus for r in self.rounds],
+            seed=self.seed,
+            budget_s=budget_s,
+            solver=self.fitting.solver,
+            method=self.fitting.method,
+        )
+        return design.stimulus, design.message
+
+    def _rehearse(self, stimulus: Stimulus) -> None:
+        """A token round on made-up data, so that the cell does not wait for the compiler."""
+        brief = replace(self.fitting, starts=1, adam_steps=1)
+        ramp = Stimulus(np.linspace(self.space.low, self.space.high, 4), stimulus.dt)
+        shape = self._predict(next(iter(self.candidates)), ramp).shape
+        made_up = Recording(ramp, np.arange(np.prod(shape), dtype=float).reshape(shape))
+        for model in self.candidates.values():
+            fit(model, made_up, brief, budget_s=0)
+        self._design(list(self.candidates.values()), self.design, 0)

@@ -1,0 +1,58 @@
+"""What the loop gives back: its rounds and its verdict."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from odesim.control.evidence import Errors, Evidence
+from odesim.recording import Array, Recording
+
+Outcome = Literal["conclusive", "inconclusive", "none_adequate"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`winner` is None unless the outcome is conclusive. `ranking` has the best first."""
+
+    outcome: Outcome
+    winner: str | None
+    ranking: tuple[str, ...]
+    sentence: str
+
+    def __str__(self) -> str:
+        return self.sentence
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One recording, and what followed from it. Each dict is by candidate.
+
+    Attributes:
+        predictions: Made before the recording, so in round 1 from the start values.
+        predicted: Their errors.
+        parameters: After the fit that takes this recording in.
+        evidence: After that fit. It is None if the recording was left out; `notes` say why.
+        compute_s: From `tell` until the next stimulus, or the verdict, was ready.
+    """
+
+    number: int
+    recording: Recording = field(repr=False)
+    predictions: dict[str, Array] = field(repr=False)
+    predicted: Errors
+    parameters: dict[str, dict[str, float]] = field(repr=False)
+    evidence: Evidence | None = field(repr=False)
+    compute_s: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def prediction_rmse(self) -> dict[str, float]:
+        return self.predicted.rmse
+
+    @property
+    def fit_rmse(self) -> dict[str, float]:
+        """Of the fit to all recordings so far. It is empty if this one was left out."""
+        return self.evidence.fitted.rmse if self.evidence else {}
+
+    @property
+    def noise(self) -> float:
+        """The estimated deviation of the noise, in the output's unit."""
+        return self.predicted.noise.deviation

@@ -1,0 +1,58 @@
+"""Finds the unit of each parameter from the equations, so that fits need no tuning for units.
+
+If light is counted in a unit s times smaller, `k * u` keeps its value only when k becomes k / s:
+k has the exponent −1 in the input. Such exponents solve a linear system in the logarithmic
+derivatives of the equations at random points. The model's own values play no part.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from odesim.models.base import Model
+from odesim.models.layout import Layout
+from odesim.recording import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Dimensions:
+    """Each parameter's exponents. They are all zero for a unit that the equations fix."""
+
+    input: Array
+    output: Array
+    rate: Array  # of 1/ms
+
+
+def dimensions_of(model: Model, places: Sequence[int]) -> Dimensions:
+    """For the parameters at these places of the model's vector."""
+    layout, random = Layout(model), torch.Generator().manual_seed(0)
+    own = layout.vector().detach().cpu()
+
+    def near_one(*shape: int) -> torch.Tensor:
+        return 0.5 + torch.rand(shape, generator=random, dtype=torch.float64)
+
+    slopes, targets = [], []
+    for point in range(2 * len(places) + 8):
+        theta = own.clone()
+        theta[list(places)] = own[list(places)].sign() * near_one(len(places))
+        u = near_one(len(model.inputs)).squeeze(0).requires_grad_()
+        x, is_output = near_one(len(model.states)), point % 2
+        with torch.enable_grad(), layout.substituted(layout.split(theta.requires_grad_())):
+            values = model.output(x, u) if is_output else model.dynamics(x, u)
+            value = (values * near_one(*values.shape)).sum() + 0 * (theta.sum() + u.sum())
+            by_theta, by_u = torch.autograd.grad(value, (theta, u))
+        slopes.append((by_theta * theta.detach())[list(places)].tolist())
+        level = value.item()
+        targets.append([-(by_u * u).sum().item(), level * is_output, level * (1 - is_output)])
+
+    rows = np.hstack([np.reshape(slopes, (len(slopes), -1)), targets])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    rows /= np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
+    matrix, right = rows[:, :-3], rows[:, -3:]
+    exponents = np.linalg.lstsq(matrix, right, rcond=1e-10)[0]
+    exact = np.abs(matrix @ exponents - right).max(axis=0, initial=0) < 1e-6
+    # Rates need not all be parameters, so there the nearest whole exponents are the best guess.
+    rate = exponents[:, 2] if exact[2] else np.clip(np.round(exponents[:, 2]), 0, 1)
+    return Dimensions(*(np.round(exponents[:, :2] * exact[:2], 9)).T, np.round(rate, 9))

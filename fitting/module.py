@@ -1,0 +1,115 @@
+"""Fitting as a Lightning module."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from odesim.errors import InputError, check_choice, check_number
+from odesim.fitting.result import Fit, summarise
+from odesim.fitting.search import Search
+from odesim.fitting.settings import FitSettings
+from odesim.fitting.training import StagedModule, train
+from odesim.models.base import Model
+from odesim.recording import Recording
+from odesim.solvers import METHODS, SOLVERS
+
+_ADAM_STAGE = 100  # steps
+
+
+class FitModule(StagedModule):
+    """Its parameter `z` holds the best points so far, best first."""
+
+    def __init__(self, search: Search, progress: Callable[[str], None] | None) -> None:
+        super().__init__()
+        self.search, self.progress = search, progress
+        self.z = nn.Parameter(search.first_start())
+
+    def configure_optimizers(self) -> Any:
+        settings = self.search.settings
+        if settings.optimizer == "adam":
+            return torch.optim.Adam([self.z], lr=settings.learning_rate)
+        return None  # Levenberg-Marquardt keeps its state in a Descent
+
+    def stages(self) -> Iterator[None]:
+        search = self.search
+        run = self._adam() if search.settings.optimizer == "adam" else self._levenberg_marquardt()
+        for stage, cost in run:
+            if self.progress:
+                self.progress(f"{search.model.name}: {stage}, sum of squares {cost:.4g}")
+            yield
+
+    def _levenberg_marquardt(self) -> Iterator[tuple[str, Tensor]]:
+        for stage, state in self.search.stages():
+            self.z.data = state.z[state.cost.isfinite()]
+            yield stage, state.cost[0]
+
+    def _adam(self) -> Iterator[tuple[str, Tensor]]:
+        search, optimizer = self.search, self.trainer.optimizers[0]
+        scale = len(search.recordings[-1]) * search.artefacts.output_size**2
+        sound = self.z.detach().clone()
+        for step in range(1, search.settings.adam_steps + 1):
+            gram = search.whole(self.z.detach())
+            if not gram.isfinite().all():  # forward Euler has become unstable
+                self.z.data = sound
+                return
+            sound = self.z.detach().clone()
+            self.z.grad = 2 * gram[:, :-1, -1] / scale
+            optimizer.step()
+            self.z.data.clamp_(*search.box)
+            if step % _ADAM_STAGE == 0:
+                yield f"{step} steps of Adam", gram[0, -1, -1]
+
+
+def fit(
+    model: Model,
+    recordings: Recording | Sequence[Recording],
+    settings: FitSettings | None = None,
+    *,
+    seed: int = 0,
+    warm: Fit | None = None,
+    budget_s: float = math.inf,
+    progress: Callable[[str], None] | None = None,
+) -> Fit:
+    """Fit a copy of the model to the recordings by least squares.
+
+    Args:
+        warm: An earlier fit of this model, whose best points join the starts.
+        budget_s: After this long, skip further starts and finish with the best point so far.
+        progress: Is given a line of text after each stage.
+    """
+    settings = settings or FitSettings()
+    recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
+    check_number("seed", seed, at_least=0, whole=True)
+    check_choice("solver", settings.solver, SOLVERS)
+    check_choice("method", settings.method, METHODS)
+    check_fittable(model, recordings)
+    minima = warm._minima if warm else None
+    deadline = time.monotonic() + budget_s
+    search = Search(model, recordings, settings, [seed, len(recordings)], minima, deadline)
+    module = FitModule(search, progress)
+    train(module)
+    return summarise(search, module.z.detach())
+
+
+def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:
+    if not recordings:
+        raise InputError("There are no recordings to fit. Give at least one.")
+    for recording in recordings:
+        signals = (recording.stimulus.input, recording.output)
+        has = tuple(signal.size // len(recording) for signal in signals)
+        if has != (len(model.inputs), len(model.outputs)):
+            raise InputError(
+                f"{recording.name} has {has[0]} inputs and {has[1]} outputs, but {model.name} has "
+                f"{len(model.inputs)} and {len(model.outputs)}. Choose channels that match."
+            )
+    if not any(np.ptp(r.output[r.counted], axis=0).any() for r in recordings):
+        raise InputError("The output is flat, so there is nothing to fit. Check the channel.")
+    if model.occupancies and not any(r.stimulus.input.any() for r in recordings):
+        raise InputError(
+            "The input is zero throughout, so nothing drove the cell. Check the channel."
+        )

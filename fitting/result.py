@@ -1,0 +1,138 @@
+"""What a fit gives back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.fitting.objective import delayed
+from odesim.fitting.search import Search
+from odesim.fitting.settings import FitSettings
+from odesim.models.base import Model
+from odesim.recording import Array, Recording, Stimulus
+from odesim.solvers import respond
+
+# A parameter whose standard error passes this factor is flagged.
+_LOOSE = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """
+    Attributes:
+        model: A copy of the model with the fitted values, in the data's units.
+        rmse: Over all samples that count, in the output's unit.
+        flags: For each parameter that should not be trusted, the reason.
+        delay_ms, offset, gains: The rig's artefacts: 0, 0 and ones unless they were fitted.
+        predictions: The fitted trace of each recording, artefacts included.
+        notes: Remarks for the user.
+    """
+
+    model: Model
+    rmse: float
+    flags: dict[str, str]
+    delay_ms: float
+    offset: float
+    gains: tuple[float, ...]
+    predictions: tuple[Array, ...] = field(repr=False)
+    notes: tuple[str, ...]
+    settings: FitSettings = field(repr=False)
+    #: The free parameters at the best distinct minima, best first, from which a refit starts.
+    _minima: Tensor = field(repr=False)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.model.values()
+
+    @property
+    def complexity(self) -> int:
+        """The number of the model's parameters that were free."""
+        return self._minima.shape[1]
+
+    def predict(self, stimulus: Stimulus) -> Array:
+        """What the rig would record next, so with the newest recording's gain."""
+        return _trace(
+            self.model, self.settings, stimulus, self.delay_ms, self.offset, self.gains[-1]
+        )
+
+
+def _trace(
+    model: Model,
+    settings: FitSettings,
+    stimulus: Stimulus,
+    delay: float,
+    offset: float,
+    gain: float,
+) -> Array:
+    y = respond(model, stimulus, solver=settings.solver, method=settings.method)
+    if delay:
+        time, lag = torch.from_numpy(stimulus.time), torch.tensor([delay], dtype=torch.float64)
+        y = delayed(torch.from_numpy(y)[None], time, lag)[0][0].numpy()
+    return gain * y + offset
+
+
+def rmse(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:
+    """Over all samples that count. It is infinite if a prediction diverged."""
+    residuals = [r.residual(p) for r, p in zip(recordings, predictions, strict=True)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = sum(np.square(r).sum() for r in residuals) / sum(r.size for r in residuals)
+    return math.sqrt(mean) if math.isfinite(mean) else math.inf
+
+
+def summarise(search: Search, z: Tensor) -> Fit:
+    """The fit at the first of the points z (rows, coordinates)."""
+    coordinates, recordings = search.coordinates, search.recordings
+    minima = coordinates.values(z[:, : len(coordinates.free)])
+    model = search.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
+    delay, offset, gains = (v[0].tolist() for v in search.artefacts.split(z[:, minima.shape[1] :]))
+    predictions = tuple(
+        _trace(model, search.settings, recording.stimulus, delay, offset, gain)
+        for recording, gain in zip(recordings, gains, strict=True)
+    )
+    error = rmse(recordings, predictions)
+    notes = []
+    if error > 0.9 * rmse(recordings, [np.zeros_like(p) for p in predictions]):
+        notes.append(
+            f"{model.name} explains almost none of the signal. Parameters keep their signs, so "
+            "check that its output has the sign of the data."
+        )
+    flags = _flags(search, z[0], error)
+    return Fit(
+        model,
+        error,
+        flags,
+        delay,
+        offset,
+        tuple(gains),
+        predictions,
+        tuple(notes),
+        search.settings,
+        minima,
+    )
+
+
+def _flags(search: Search, z: Tensor, error: float) -> dict[str, str]:
+    coordinates, (low, high) = search.coordinates, search.box
+    names = coordinates.names + search.artefacts.names
+    hessian = search.whole(z[None])[0, :-1, :-1].nan_to_num(0, 0, 0)
+    # Even a perfect fit cannot see what moves the output by less than the solver's own error.
+    variance = max(error, 1e-7 * search.artefacts.output_size) ** 2
+    strengths, directions = torch.linalg.eigh(hessian / variance)
+    loose = (directions**2 / strengths.clamp(min=1e-6)).sum(1).sqrt() > math.log(_LOOSE)
+    flags = {}
+    for i, name in enumerate(names):
+        own = i < len(coordinates.names)
+        at_low, at_high = z[i] < low[i] + 1e-3, z[i] > high[i] - 1e-3
+        if at_low or at_high:
+            side = "lower" if at_low != (own and coordinates.unit[i] < 0) else "upper"
+            flags[name] = f"at its {side} bound"
+            if own and not (coordinates.low if at_low else coordinates.high)[i].isfinite():
+                flags[name] = (
+                    f"ran to the bound of the search, toward {'zero' if at_low else 'infinity'}"
+                )
+        elif own and loose[i] and coordinates.logarithmic[i]:
+            flags[name] = f"not pinned down: the data leave it free by over {_LOOSE:g} times"
+    return flags

@@ -1,0 +1,65 @@
+"""Runs a Lightning module without banners, files, or a claim on Ctrl-C."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pytorch_lightning as lightning
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+
+class StagedModule(lightning.LightningModule):
+    """Each training step runs one stage. A step costs Lightning about as much as an iteration of
+    a fit, so a stage holds many iterations."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.interrupt: BaseException | None = None
+
+    def stages(self) -> Iterator[None]:
+        raise NotImplementedError
+
+    def on_train_start(self) -> None:
+        self._stages = self.stages()
+
+    def training_step(self, *_: Any) -> None:
+        try:
+            next(self._stages)
+        except StopIteration:
+            self.trainer.should_stop = True
+        except KeyboardInterrupt as interrupt:  # Lightning would end the whole process
+            self.interrupt = interrupt
+            self.trainer.should_stop = True
+
+
+def train(module: StagedModule) -> None:
+    with _quiet():
+        trainer = lightning.Trainer(
+            accelerator="cpu",
+            devices=1,
+            max_epochs=1,
+            barebones=True,
+            plugins=[LightningEnvironment()],  # one process, even inside a Slurm job
+        )
+        trainer.fit(module, train_dataloaders=itertools.count())
+    if module.interrupt:
+        raise module.interrupt
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
