@@ -16,6 +16,7 @@ from odesim.errors import InputError, check_choice
 from odesim.fitting import FitSettings
 from odesim.hardware import Protocol
 from odesim.io import write_recording
+from odesim.models.files import load_model
 from odesim.recording import Recording, Stimulus
 from odesim.scripts import results
 from odesim.scripts.console import say
@@ -31,14 +32,15 @@ def make_loop(config: Mapping[str, Any], *, blind: bool) -> Discrimination:
     check_choice("verdict.rule", verdict["rule"], _RULES)
     rule = _RULES[verdict["rule"]]
     return Discrimination(
-        results.load_candidates(config["candidates"]),
+        [load_model(name) for name in config["candidates"]],
         space=StimulusSpace(**config["stimulus"]),
         fitting=FitSettings(**config["fit"]),
         design=DesignSettings(**config["design"]),
         rule=rule(**{field.name: verdict[field.name] for field in dataclasses.fields(rule)}),
         max_rounds=config["max_rounds"],
         first=config["first"],
-        blind=blind or config["fit"]["blind"],
+        blind=blind,
+        budget_s=config["budget_s"],
         seed=config["seed"],
     )
 
@@ -58,7 +60,6 @@ class StoredLoop:
         self.cell = cell
         self.rounds: list[dict[str, Any]] = []
         self._notes: list[str] = []
-        self._stimulus: Stimulus | None = None
 
     @property
     def finished(self) -> bool:
@@ -70,9 +71,46 @@ class StoredLoop:
 
     def start(self) -> None:
         """Get the next stimulus ready. A resumed run first goes through its recordings again."""
-        self._stimulus = self.loop.ask()
-        if not self.folder.has_begun:
-            return
+        say(f"Preparing {', '.join(self.loop.candidates)}.")
+        self.loop.ask()
+        if self.folder.has_begun:
+            self._replay()
+
+    def ask(self) -> Stimulus:
+        return self.loop.ask()
+
+    def tell(self, recording: Recording) -> None:
+        """Store the recording, then fit it and get the next stimulus or the verdict ready."""
+        began, number = time.perf_counter(), len(self.rounds) + 1
+        # A recording counts as stored once its arrays are: the table can be made from them.
+        self.folder.write_recording(number, recording)
+        write_recording(self.folder.file(f"recordings/{number:03d}.csv"), recording)
+        self._advance(recording, began)
+        self._store_result()
+
+    def stop(self, reason: str) -> None:
+        """End the loop early, as when the cell is lost. `reason` begins the verdict's sentence."""
+        self.loop.stop(reason)
+        if self.rounds:
+            self._store_result()
+
+    def result(self) -> dict[str, Any]:
+        """The content of result.json."""
+        verdict, fits = self.loop.verdict, self.loop.fits
+        return {
+            "summary": verdict.sentence,
+            "outcome": verdict.outcome,
+            "winner": verdict.winner,
+            "ranking": verdict.ranking,
+            "finished": self.finished,
+            "cell": self.cell,
+            "unit": self.loop.rounds[0].recording.channel.unit,
+            "candidates": {name: results.describe_fit(fit) for name, fit in fits.items()},
+            "rounds": self.rounds,
+            "notes": self._notes,
+        }
+
+    def _replay(self) -> None:
         stored = self.folder.count_recordings()
         if (self.folder.path / f"recordings/{stored + 1:03d}.csv").exists():
             raise InputError(
@@ -90,49 +128,18 @@ class StoredLoop:
             if self.finished:
                 self._notes.append(f"Recording {number} came after the end, and was not used.")
                 continue
-            self._advance(recording, time.perf_counter())
+            self._advance(recording, time.perf_counter(), design=number == stored)
             if number <= len(times):
                 self.rounds[-1]["compute_s"] = times[number - 1]
         if stored:
             self._store_result()
 
-    def ask(self) -> Stimulus:
-        if self._stimulus is None:
-            raise RuntimeError("The loop has not started, or has finished.")
-        return self._stimulus
-
-    def tell(self, recording: Recording) -> None:
-        """Store the recording, then fit it and get the next stimulus or the verdict ready."""
-        began, number = time.perf_counter(), len(self.rounds) + 1
-        # A recording counts as stored once its arrays are: the table can be made from them.
-        self.folder.write_recording(number, recording)
-        write_recording(self.folder.file(f"recordings/{number:03d}.csv"), recording)
-        self._advance(recording, began)
-        self._store_result()
-
-    def result(self) -> dict[str, Any]:
-        """The content of result.json."""
-        verdict, fits = self.loop.verdict, self.loop.fits
-        return {
-            "summary": verdict.sentence,
-            "outcome": str(verdict.outcome),
-            "winner": verdict.winner,
-            "ranking": verdict.ranking,
-            "finished": self.finished,
-            "cell": self.cell,
-            "unit": self.loop.rounds[0].recording.channel.unit,
-            "candidates": {name: results.describe_fit(fit) for name, fit in fits.items()},
-            "rounds": self.rounds,
-            "notes": [*self._notes, *results.fit_notes(fits)],
-        }
-
-    def _advance(self, recording: Recording, began: float) -> None:
-        one = self.loop.tell(recording)
-        self._stimulus = None if self.finished else self.loop.ask()
+    def _advance(self, recording: Recording, began: float, *, design: bool = True) -> None:
+        one = self.loop.tell(recording, design=design)
         number = len(self.rounds) + 1
         results.store_predictions(self.folder, f"{number:03d}", one.predictions)
         compute_s = time.perf_counter() - began
-        notes = list(dict.fromkeys([*recording.notes, *one.notes]))
+        notes = list(dict.fromkeys(one.notes))
         self.rounds.append(
             {
                 "number": number,

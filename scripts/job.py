@@ -4,7 +4,7 @@ import copy
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from importlib import import_module
@@ -53,8 +53,9 @@ class Job:
             try:
                 yield folder
             except KeyboardInterrupt:
-                if folder.has_begun and (folder.path / "result.json").is_file():
-                    say(f"Report so far: {write_report(folder)}")
+                if folder.has_begun:
+                    with suppress(InputError):  # the task may have stored too little for a page
+                        say(f"Report so far: {write_report(folder)}")
                 raise
             say(f"Report: {write_report(folder)}")
 

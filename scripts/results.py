@@ -6,30 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odesim.errors import InputError
 from odesim.io import ReadSettings, read_recordings
-from odesim.models.base import Model
-from odesim.models.files import load_model, save_model
+from odesim.models.files import save_model
 from odesim.recording import Array, Recording
 from odesim.scripts.console import say
 from odesim.scripts.run_folder import RunFolder
 
 if TYPE_CHECKING:
     from odesim.fitting import Fit
-
-
-def load_candidates(names: Sequence[str]) -> list[Model]:
-    models = [load_model(name) for name in names]
-    if len(models) < 2:
-        raise InputError("There is only one candidate. Give two or more: candidates=[A,B].")
-    # Names become file names, which Windows and macOS compare without case.
-    folded = [model.name.casefold() for model in models]
-    for model, name in zip(models, folded, strict=True):
-        if folded.count(name) > 1:
-            raise InputError(
-                f'Two candidates are named "{model.name}". Give each its own name in its file.'
-            )
-    return models
 
 
 def load_recordings(config: Mapping[str, Any]) -> list[Recording]:

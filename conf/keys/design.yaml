@@ -1,7 +1,7 @@
 # @package design
 method: gradient  # gradient (ascent with box projection) or ipopt
-amplitude_cost: 0.0  # the weight against strong stimuli
-memory_cost: 0.0  # the weight against stimuli like the last ones
-memory: 5  # how many past stimuli that weight looks at
-starts: 8  # how many starting stimuli to try
-iterations: 100  # the most steps from each
+amplitude_cost: 0.05  # the share of the separation that full power throughout costs
+memory_cost: 0.1  # the same, for overlap with each remembered stimulus
+memory: 5  # how many earlier stimuli are remembered
+starts: 16  # how many random stimuli to start from
+iterations: 60  # the steps from each start

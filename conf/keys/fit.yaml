@@ -1,11 +1,11 @@
 # @package fit
 optimizer: lm  # lm (Levenberg-Marquardt on all recordings) or adam (the paper's)
-starts: 16  # how many starting points to try
+starts: 64  # how many starts lm tries; with 1 it only descends from the model's values
 blind: false  # start from random values only; always so against a virtual cell
 delay: false  # also fit a lag of the output behind the input
 offset: false  # also fit a baseline
-gain: false  # also fit a gain for each recording, since cells run down
+gain: false  # also fit a gain for each recording after the first, since cells run down
 adam_steps: 200  # Adam's steps in each fit
-learning_rate: 0.05  # Adam's step size
+learning_rate: 0.02  # Adam's step size
 solver: auto  # auto, compiled or torchdiffeq
-method: auto  # how the solver steps; euler is the paper's
+method: auto  # how the solver steps: auto, exact, rosenbrock, rk4 or euler (the paper's)

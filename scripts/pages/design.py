@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from odesim.recording import Channel, Stimulus
+from odesim.recording import Stimulus
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.report.sections import (
@@ -26,10 +26,10 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     }
     yield Headline(f"{result['ranking'][0]} ranks first", result["summary"], facts)
     yield Notes(result["notes"])
+    ranked = {name: candidates[name] for name in result["ranking"]}
     rows = [
         [rank, name, len(fit["parameters"]) - len(fit["fixed"]), fit["rmse"]]
-        for rank, name in enumerate(result["ranking"], 1)
-        for fit in [candidates[name]]
+        for rank, (name, fit) in enumerate(ranked.items(), 1)
     ]
     yield Table(["Rank", "Candidate", "Parameters", titled("RMSE", unit)], rows)
 
@@ -44,12 +44,12 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for recording in result["recordings"]
     ]
     yield from recording_figures(folder, list(candidates), labels)
-    yield from parameter_tables({name: candidates[name] for name in result["ranking"]}, unit)
+    yield from parameter_tables(ranked, unit)
 
 
 def _next(folder: RunFolder, names: list[str]) -> str:
     like, arrays = folder.read_recording(1), folder.read_arrays("predictions/next.npz")
-    channel: Channel = like.stimulus.channel
+    channel = like.stimulus.channel
     stimulus = Stimulus(arrays["input"], float(arrays["dt"]), float(arrays["start"]), channel)
     with plots.style():
         figure = plots.canvas(plots.WIDE, 3.8)

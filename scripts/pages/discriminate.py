@@ -13,12 +13,17 @@ from odesim.scripts.run_folder import RunFolder
 
 
 def blocks(folder: RunFolder) -> Iterator[Block]:
+    if not (folder.path / "result.json").exists():
+        advice = "The run stopped before it fitted a recording. Go on with resume=true."
+        yield Headline("No verdict yet", advice, {"Recordings": folder.count_recordings()}, "open")
+        return
     result = folder.read_json()
-    rounds, unit, names = result["rounds"], result["unit"], list(result["candidates"])
+    rounds, unit = result["rounds"], result["unit"]
+    names = list(rounds[0]["prediction_rmse"])
+    # There are none if the cell never responded.
+    fits = {name: result["candidates"][name] for name in result["ranking"] if result["candidates"]}
     yield _headline(result)
     yield Notes(result["notes"])
-    if not rounds:
-        return
     last = rounds[-1]
     rows = [
         [
@@ -28,11 +33,11 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
             last["prediction_rmse"].get(name),
             fit["rmse"],
         ]
-        for rank, name in enumerate(result["ranking"], 1)
-        for fit in [result["candidates"][name]]
+        for rank, (name, fit) in enumerate(fits.items(), 1)
     ]
     errors = [titled("Last prediction RMSE", unit), titled("Fit RMSE", unit)]
-    yield Table(["Rank", "Candidate", "Parameters", *errors], rows)
+    if fits:
+        yield Table(["Rank", "Candidate", "Parameters", *errors], rows)
 
     yield Heading(
         "Predictions over data",
@@ -48,7 +53,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Heading("Errors by round")
     for key, title, caption in (
         ("prediction_rmse", "Prediction error", "On each recording, before it was fitted."),
-        ("fit_rmse", "Fit error", "After the fit that followed each recording."),
+        ("fit_rmse", "Fit error", "Over all recordings so far, after each round's fit."),
     ):
         yield Figure(_errors(rounds, key, names, unit), title, caption)
     yield Table(
@@ -65,17 +70,19 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         ],
         titled("Prediction RMSE", unit),
     )
-    yield from parameter_tables({n: result["candidates"][n] for n in result["ranking"]}, unit)
+    if fits:
+        yield from parameter_tables(fits, unit)
 
 
 def _headline(result: dict[str, Any]) -> Headline:
     rounds = result["rounds"]
-    facts: dict[str, object] = {"Recordings": len(rounds)}
-    if rounds:
-        facts["Noise"] = quantity(rounds[-1]["noise"], result["unit"])
-        facts["Time on the rig"] = f"{sum(one['recording_s'] for one in rounds):.0f} s"
-        facts["Time computing"] = f"{sum(one['compute_s'] for one in rounds):.1f} s"
-    facts["Cell"] = result["cell"]
+    facts = {
+        "Recordings": len(rounds),
+        "Noise": quantity(rounds[-1]["noise"], result["unit"]),
+        "Time on the rig": f"{sum(one['recording_s'] for one in rounds):.0f} s",
+        "Time computing": f"{sum(one['compute_s'] for one in rounds):.1f} s",
+        "Cell": result["cell"],
+    }
     if not result["finished"]:
         return Headline("No verdict yet", result["summary"], facts, "open")
     if result["outcome"] == "conclusive":

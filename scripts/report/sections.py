@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from odesim.recording import Array
-from odesim.scripts.report.blocks import Block, Figure, Heading, Table, Text, cell, quantity
+from odesim.scripts.report.blocks import Block, Figure, Heading, Table, Text, cell, quantity, titled
 from odesim.scripts.report.traces import TracePlot
 from odesim.scripts.run_folder import RunFolder
 
@@ -38,16 +38,15 @@ def parameter_tables(fits: Mapping[str, Mapping[str, Any]], unit: str) -> Iterat
     advice = " The data do not pin down a flagged value, so do not quote it." * flagged
     yield Heading("Parameters", f"Fitted values. Rates are per ms.{advice}")
     for name, fit in fits.items():
-        rows = [
-            [key, value, fit["flags"].get(key, "fixed" if key in fit["fixed"] else "")]
-            for key, value in fit["parameters"].items()
-        ]
+        notes = dict.fromkeys(fit["fixed"], "fixed") | fit["flags"]
+        rows = [[key, value, notes.pop(key, "")] for key, value in fit["parameters"].items()]
         if fit["delay_ms"]:
-            rows.append(["delay", fit["delay_ms"], "ms"])
+            rows.append(["delay (ms)", fit["delay_ms"], notes.pop("delay", "")])
         if fit["offset"]:
-            rows.append(["offset", fit["offset"], unit])
+            rows.append([titled("offset", unit), fit["offset"], notes.pop("offset", "")])
         if any(gain != 1 for gain in fit["gains"]):
             gains = ", ".join(cell(gain, 3) for gain in fit["gains"])
             rows.append(["gains", "", f"by recording: {gains}"])
+        rows += [[key, "", note] for key, note in notes.items()]
         width = 3 if any(row[2] for row in rows) else 2
         yield Table(["Parameter", "Value", "Note"][:width], [row[:width] for row in rows], name)

@@ -1,44 +1,52 @@
 """`odesim design`: rank candidates on old recordings, and design the next stimulus."""
 
-from odesim.control import DesignSettings, StimulusSpace, compare, design_stimulus, separation
+from odesim import control
 from odesim.fitting import FitSettings
 from odesim.io import write_stimulus
+from odesim.models.files import load_model
 from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.report.blocks import quantity
-from odesim.solvers import respond
 
 
 def run(job: Job) -> None:
     config, seed = job.config, job.config["seed"]
-    fitting, settings = FitSettings(**config["fit"]), DesignSettings(**config["design"])
-    models = results.load_candidates(config["candidates"])
+    fitting, settings = FitSettings(**config["fit"]), control.DesignSettings(**config["design"])
+    models = [load_model(name) for name in config["candidates"]]
     recordings = results.load_recordings(config)
     given = {key: value for key, value in config["stimulus"].items() if value is not None}
-    space = StimulusSpace.like(recordings, **given)
+    space = control.StimulusSpace.like(recordings, **given)
     with job.folder() as folder:
-        comparison = compare(models, recordings, fitting, seed=seed, progress=say)
+        comparison = control.compare(models, recordings, fitting, seed=seed, progress=say)
         fits = comparison.fits
         say(comparison.sentence)
         rivals = [fits[name].model for name in comparison.contenders]
         played = [recording.stimulus for recording in recordings]
-        design = design_stimulus(rivals, space, settings, previous=played, seed=seed)
+        design = control.design_stimulus(
+            rivals,
+            space,
+            settings,
+            previous=played,
+            seed=seed,
+            solver=fitting.solver,
+            method=fitting.method,
+        )
         stimulus, unit = design.stimulus, recordings[0].channel.unit
-        so_far = max(separation(rivals, old) for old in played)
+        so_far = max(control.separation(rivals, old) for old in played)
         outlook = (
-            f"On the next stimulus, {' and '.join(comparison.contenders)} differ by "
+            f"On the next stimulus, they differ by "
             f"{quantity(design.separation, unit)} (RMS), against {quantity(so_far, unit)} on the "
             "most telling one so far."
         )
         notes = results.fit_notes(fits)
         if not design.converged:
-            notes.append(f"The design is the best found, not an optimum: {design.message}")
+            notes.append(design.message)
         results.announce(notes)
 
         write_stimulus(folder.file("next_stimulus.csv"), stimulus)
         results.store_models(folder, fits)
-        expected = {name: respond(fit.model, stimulus) for name, fit in fits.items()}
+        expected = {name: fit.predict(stimulus) for name, fit in fits.items()}
         results.store_predictions(
             folder, "next", expected, input=stimulus.input, dt=stimulus.dt, start=stimulus.start
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odesim.fitting import FitSettings, fit
+from odesim import fitting
 from odesim.models.files import load_model, save_model
 from odesim.scripts import results
 from odesim.scripts.console import say
@@ -12,11 +12,11 @@ from odesim.scripts.report.blocks import quantity
 
 def run(job: Job) -> None:
     config = job.config
-    settings = FitSettings(**config["fit"])
+    settings = fitting.FitSettings(**config["fit"])
     model = load_model(config["model"])
     recordings = results.load_recordings(config)
     with job.folder() as folder:
-        fitted = fit(model, recordings, settings, seed=config["seed"], progress=say)
+        fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
         results.announce(fitted.notes)
         save_model(fitted.model, folder.file("fitted.yaml"))
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
