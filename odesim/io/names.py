@@ -10,10 +10,10 @@ _TIME = {"time", "times", "timestamp", "timestamps", "zeit", "temps", "tiempo", 
 _TIME |= {"elapsed", "時間", "时间", "время"}
 _SWEEP = {"sweep", "sweeps", "trial", "trace", "episode", "repeat", "rep", "run"}
 _INPUT = {"input", "stim", "stimulus", "stimulation", "command", "cmd", "com", "ttl", "pulse"}
-_INPUT |= {"light", "led", "laser", "flux", "irradiance", "intensity", "photodiode", "shutter"}
-_INPUT |= {"licht", "lumière", "luz", "opto", "phi", "inj", "injected", "applied", "dac"}
-_INPUT |= {"iinj", "istim", "iapp", "icmd", "vcmd", "vcom", "icom"}
-_OUTPUT = {"output", "response", "resp", "photocurrent"}
+_INPUT |= {"inj", "injected", "applied", "dac", "iinj", "istim", "iapp", "icmd", "vcmd", "vcom"}
+_LIGHT = {"light", "led", "laser", "flux", "irradiance", "intensity", "photodiode", "shutter"}
+_LIGHT |= {"licht", "lumière", "luz", "opto", "phi"}
+_OUTPUT = {"output", "response", "resp", "photocurrent", "evoked"}
 _ELECTRICAL = {"current", "voltage", "potential", "i", "v", "im", "vm", "strom", "courant"}
 
 
@@ -41,11 +41,15 @@ def mentions_sweep(name: str) -> bool:
     return not _SWEEP.isdisjoint(words(name))
 
 
+def is_light(channel: Channel) -> bool:
+    power = (dimension(channel.unit) or "").startswith(("W", "photons"))
+    return power or not _LIGHT.isdisjoint(words(channel.name))
+
+
 def is_input(channel: Channel) -> bool:
     parts = words(channel.name)
-    light = (dimension(channel.unit) or "").startswith(("W", "photons"))
-    named = parts == ["u"] or not _INPUT.isdisjoint(parts)
-    return light or (named and not is_output(channel))
+    named = parts == ["u"] or not _INPUT.isdisjoint(parts) or is_light(channel)
+    return named and not is_output(channel)
 
 
 def is_output(channel: Channel) -> bool:

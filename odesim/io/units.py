@@ -11,6 +11,9 @@ _SPELLED = {"a": "A", "amp": "A", "ampere": "A", "v": "V", "volt": "V", "w": "W"
 _SPELLED |= {"s": "s", "sec": "s", "second": "s", "siemens": "S"}
 _BRACKETS = re.compile(r"(.*?)(?:\s+|_?)(?:\(([^()]*(?:\([^()]*\)[^()]*)?)\)|\[([^\[\]]*)\])", re.S)
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.-]+)([^\s_]+)", re.S)
+_SPLIT_UNIT = re.compile(
+    r"(?<= )([pnuµm]) ([av])$", re.I
+)  # "current_nA" in title case: "Current N A"
 _LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
 
 
@@ -79,7 +82,7 @@ def parse_title(title: str) -> Channel:
         return Channel(title)
     if match := _BRACKETS.fullmatch(title):
         return Channel(match[1], usual_spelling((match[2] or match[3] or "").strip()))
-    match = _SUFFIX.fullmatch(title)
+    match = _SUFFIX.fullmatch(_SPLIT_UNIT.sub(r"\1\2", title))
     # In "cell_a", "V_m" and "trace_F", the last letter is no unit.
     if match and dimension(match[2]) not in (None, "m", "F") and match[2] != "a":
         return Channel(match[1], usual_spelling(match[2]))

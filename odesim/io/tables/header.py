@@ -12,6 +12,8 @@ from odesim.io.tables.cells import SEPARATORS, Dialect, is_comment
 from odesim.io.units import conversion, dimension, parse_title, usual_spelling
 from odesim.recording import Channel
 
+_NUMBERLIKE = re.compile(r"\W{0,2}\d")
+
 
 class NoTableError(InputError):
     """The text holds no table at all."""
@@ -79,18 +81,22 @@ def _first_data(
     anchor = next((n for n in range(len(order)) if all(full[n : n + 2])), None)
     if anchor is None or order[anchor] > limits.LINES_ABOVE_TABLE:
         raise NoTableError(
-            f"{source.path} holds no table of numbers in its first {limits.LINES_ABOVE_TABLE:,} "
-            "lines. Give columns of time, input and output, with a row for each sample."
+            f"{source.path} holds no table of numbers. Give columns of time, input and output, "
+            f"a row for each sample, and at most {limits.LINES_ABOVE_TABLE:,} lines above them."
         )
-    # A damaged row at the top is data too, so that it is refused rather than taken for a title.
+    # Damaged rows at the top are data too, so that they are refused rather than taken for titles.
+    title = next(
+        (i for i in order[:anchor] if len(rows[i]) > max(numeric) and _has_time(rows[i])), None
+    )
     while anchor:
         i = order[anchor - 1]
-        words = sum(values[i][k] is None for k in numeric if k < len(rows[i]))
-        short = len(rows[i]) <= max(numeric)
-        titled = anchor > 1 and _has_time(rows[order[anchor - 2]])
-        if _has_time(rows[i]) or (words and not places[i]) or (short and not titled):
+        cells = [(rows[i][k], values[i][k]) for k in sorted(numeric) if k < len(rows[i])]
+        numberlike = [value is not None or bool(_NUMBERLIKE.match(cell)) for cell, value in cells]
+        titled = title is not None and title < i
+        if _has_time(rows[i]) or not any(numberlike) or (len(cells) < len(numeric) and not titled):
             break
-        if words and not titled and 2 * words >= len(numeric):
+        likely = titled or numberlike[0] or 2 * sum(numberlike) > len(numberlike)
+        if not all(numberlike) and (not likely or not places[i] or _is_units(rows[i])):
             break
         anchor -= 1
     return order[anchor], numeric

@@ -154,10 +154,11 @@ def _counts_rows(column: Column) -> bool:
 def _is_signal(source: Source, column: Column, timed: bool) -> bool:
     numbers = np.count_nonzero(~np.isnan(column.values))
     if column.codes is not None and np.count_nonzero(column.codes) > numbers:
-        source.note(
-            f"Column {column.number} {quote(column.channel.name)} is left out, because it holds "
-            f"text such as {quote(column.words[0])}."
-        )
+        if numbers or re.search(r"\d", column.words[0]):  # remarks go without saying
+            source.note(
+                f"Column {column.number} {quote(column.channel.name)} is left out, because it "
+                f"holds text such as {quote(column.words[0])}."
+            )
         return False
     first = column.number == 1 and (timed or bool(column.channel.name))
     return bool(numbers or column.channel.name) and not (first and _counts_rows(column))

@@ -42,6 +42,7 @@ SPELLINGS = {
     "groups above the header": header(f",Stimulus,Response\n{HEADER}"),
     "wrapped titles": header('"Time\n(ms)",Light,"Current\n(nA)"'),
     "other unit spellings": header("t/msec,LED,I in nanoamperes"),
+    "titles as words": header("Time Ms,Light,Current N A"),
     "footer": lambda t: t + "End of export\n",
     "text column": lambda t: t.replace("\n", ",ok\n"),
 }
@@ -88,6 +89,8 @@ def test_blocks_join_without_losing_a_row_or_its_line(plain, assert_is_cell, mon
         (line(121, "9.9,0,oops"), 'line 121: .*"oops"'),
         (line(30, "0.8,1.5,0,1"), "line 30: the row has 4 cells"),
         (line(2, "about -2,0,0.1"), 'line 2: the time "about -2" is not a number'),
+        (lambda t: re.sub(r"-([\d.]+)", r"(\1)", t), r'line 2: the time "\(2.0\)"'),
+        (lambda t: re.sub(r"(?m)^(-.*?),.*", r"\1,off?,OVLD", t), r'line 2: .*"off\?"'),
         (line(2, "#N/A,0,0.1"), "line 2: the time is not a number"),
         (line(30, "0.1,1.5,0.1"), "line 30: time goes back from 0.7 to 0.1 ms"),
         (line(30, ""), "line 31: time steps from 0.7 to 0.9 ms"),
