@@ -1,0 +1,85 @@
+"""`odesim export`: a run as NWB, models as NMODL, and a stimulus as ATF."""
+
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from odesim.errors import InputError
+from odesim.export import write_atf, write_nmodl, write_nwb
+from odesim.export.nmodl import mechanism_name
+from odesim.io import ReadSettings, read_stimulus, write_atomically
+from odesim.scripts.console import say
+from odesim.scripts.job import Job, fresh_folder
+from odesim.scripts.run_folder import RunFolder
+
+
+def run(job: Job) -> None:
+    job = replace(job, config=job.config | {"out": job.config["out"] or fresh_folder(job.task)})
+    config = job.config
+    if not any(config[key] for key in ("run", "model", "stimulus")):
+        raise InputError("There is nothing to export. Give run=DIR, model=MODEL or stimulus=FILE.")
+    stored = RunFolder(config["run"]) if config["run"] else None
+    if stored and stored.path.resolve().is_relative_to(Path(config["out"]).resolve()):
+        raise InputError(f"out= would replace the run in {stored.path}. Set another out=.")
+    # Made aside first, so that a mistake in the last file leaves no half of an export.
+    with TemporaryDirectory() as scratch:
+        files = _make_files(Path(scratch), stored, config)
+        with job.folder() as folder:
+            for name, text in files.items():
+                write_atomically(folder.file(name), Path(scratch, name).read_bytes())
+                say(f"{folder.path.absolute() / name}: {text}")
+            folder.write_json({"summary": f"Exported {', '.join(files)}.", "files": files})
+
+
+def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -> dict[str, str]:
+    """Each file's name, and how to use it."""
+    files = {}
+    models, stimulus, unit = [], None, config["unit"]
+    if stored:
+        models = [*stored.path.glob("fitted.yaml"), *sorted(stored.path.glob("models/*.yaml"))]
+        stimulus = next(stored.path.glob("next_stimulus.csv"), None)
+        files["run.nwb"] = _write_run(place / "run.nwb", stored, models)
+        unit = unit or stored.read_recording(1).channel.unit
+    if path := config["stimulus"] or stimulus:
+        given = read_stimulus(path, ReadSettings(**config["read"]))
+        files["stimulus.atf"] = write_atf(place / "stimulus.atf", given, dt=config["dt"])
+    for source in [config["model"]] if config["model"] else models:
+        from odesim.models.files import load_model  # torch, which the other files do without
+
+        model = load_model(source)
+        name = f"{mechanism_name(model.name)}.mod"
+        if name in files:
+            raise InputError(f"Two models would both be {name}. Export each alone, with model=.")
+        mechanism = write_nmodl(place / name, model, unit=unit or "nA", voltage=config["voltage"])
+        files[name] = (
+            f"The point process {mechanism}, with its output taken to be in {unit or 'nA'}."
+        )
+    return files
+
+
+def _write_run(path: Path, stored: RunFolder, models: list[Path]) -> str:
+    started = stored.manifest.get("started")
+    numbers = range(1, stored.count_recordings() + 1)
+    if not numbers:
+        raise InputError(f"{stored.path} holds no recordings. Give a run that does.")
+    predictions = []
+    for name in (f"predictions/{number:03d}.npz" for number in numbers):
+        arrays = stored.read_arrays(name) if (stored.path / name).is_file() else {}
+        pairs = zip(arrays.get("models", ()), arrays.get("output", ()), strict=True)
+        predictions.append({str(model): output for model, output in pairs})
+    texts = [p for p in (stored.path / "config.yaml", stored.path / "result.json") if p.is_file()]
+    result = stored.read_json() if stored.path / "result.json" in texts else {}
+    write_nwb(
+        path,
+        [stored.read_recording(number) for number in numbers],
+        predictions=predictions,
+        documents={
+            p.relative_to(stored.path).as_posix(): p.read_text(encoding="utf-8", errors="replace")
+            for p in (*texts, *models)
+        },
+        description=str(result.get("summary") or f"A run of odesim {stored.manifest['task']}."),
+        started=datetime.fromisoformat(started) if started else None,
+    )
+    return f"{len(numbers)} sweep{'s' * (len(numbers) > 1)}, with the run's settings and results."

@@ -1,0 +1,47 @@
+import numpy as np
+import pyabf
+import pytest
+
+from odesim.errors import InputError
+from odesim.export import write_atf
+from odesim.io import read_stimulus
+from odesim.recording import Channel, Stimulus
+
+LIGHT = np.r_[np.zeros(20), np.random.default_rng(0).random(600), np.zeros(20)]
+
+
+def test_pyabf_and_our_reader_get_the_stimulus_back(tmp_path):
+    path = tmp_path / "light.atf"
+    write_atf(path, Stimulus(LIGHT, 0.05, -3, Channel("LED", "V")))
+    atf = pyabf.ATF(path)
+    assert (atf.sweepCount, atf.channelNames, atf.sweepLabelY) == (1, ["LED"], "Trace #1 (V)")
+    np.testing.assert_allclose(atf.sweepX, 5e-5 * np.arange(640), rtol=1e-6)
+    np.testing.assert_allclose(atf.sweepY, LIGHT, rtol=1e-6)
+    found = read_stimulus(path)
+    assert (found.dt, found.channel) == (0.05, Channel("LED", "V"))
+    np.testing.assert_array_equal(found.input, LIGHT)
+
+
+@pytest.mark.parametrize(
+    ("values", "rest"), [(np.ones(6200), 0), (np.r_[-70, np.zeros(6199)], -70)]
+)
+def test_the_holding_periods_of_clampex_hide_nothing(tmp_path, values, rest):
+    setup = write_atf(tmp_path / "a.atf", Stimulus(values, 0.1))
+    played = read_stimulus(tmp_path / "a.atf").input
+    held = len(played) // 64
+    assert (np.r_[played[:held], played[-held:]] == rest).all()
+    assert np.count_nonzero(played != rest) == np.count_nonzero(values != rest)
+    assert f"Play {len(played)} samples at 10000 Hz" in setup
+
+
+def test_a_coarse_stimulus_is_held_at_the_rate_of_the_rig(tmp_path):
+    write_atf(tmp_path / "a.atf", Stimulus(LIGHT, 0.3), dt=0.1)
+    np.testing.assert_array_equal(read_stimulus(tmp_path / "a.atf").input, np.repeat(LIGHT, 3))
+    with pytest.raises(InputError, match="dt is 1"):
+        write_atf(tmp_path / "a.atf", Stimulus(LIGHT, 0.3), dt=1)
+
+
+def test_a_name_cannot_break_the_header(tmp_path):
+    write_atf(tmp_path / "a.atf", Stimulus(LIGHT, 0.1, channel=Channel('="a"\t\nb', "µW/mm²")))
+    atf = pyabf.ATF(tmp_path / "a.atf")
+    assert (atf.channelNames, atf.sweepLabelY) == (["__a___b"], "Trace #1 (uW/mm2)")
