@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from typing import TextIO
 
@@ -23,9 +24,14 @@ def say(line: str, stream: TextIO | None = None) -> None:
 
 
 def attempt(work: Callable[[], object]) -> tuple[int, str]:
-    """Do `work`. Returns the exit status and, for a failure that is no bug, its one line."""
+    """Do `work`. Returns the exit status and, for a failure that is no bug, its one line.
+
+    Warnings are printed as notes, without their place in the code.
+    """
     try:
-        work()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}", sys.stderr)
+            work()
     except InputError as error:
         status, message = BAD_INPUT, str(error)
     except OSError as error:

@@ -24,7 +24,7 @@ class TracePlot:
         with plots.style():
             self.figure = Canvas(figsize=(plots.HALF, 3.9))
             top = 0.92 - 0.045 * min(len(names) // 4, 4)
-            grid = {"left": 0.135, "right": 0.985, "bottom": 0.105, "top": top, "hspace": 0.16}
+            grid = {"left": 0.135, "right": 0.965, "bottom": 0.105, "top": top, "hspace": 0.16}
             self.axes = self.figure.subplots(
                 3, sharex=True, height_ratios=(1, 3.6, 1.6), gridspec_kw=grid
             )

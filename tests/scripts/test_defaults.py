@@ -1,0 +1,61 @@
+import dataclasses
+import inspect
+
+import pytest
+
+from odesim import load_model
+from odesim.control import (
+    DesignSettings,
+    Discrimination,
+    EvidenceRule,
+    StimulusSpace,
+    ThresholdRule,
+)
+from odesim.fitting import FitSettings
+from odesim.hardware import Protocol
+from odesim.scripts.config import Composer
+from odesim.scripts.rigs.virtual import load_reference
+
+
+@pytest.fixture(scope="module")
+def compose():
+    composer = Composer("discriminate")
+    return lambda **arguments: composer.compose(arguments)[0]
+
+
+def test_the_commands_defaults_are_the_librarys(compose):
+    config = compose()
+    assert config["fit"] == dataclasses.asdict(FitSettings())
+    assert config["design"] == dataclasses.asdict(DesignSettings())
+    assert config["stimulus"] | {"channel": StimulusSpace.channel} == vars(StimulusSpace())
+    assert config["hardware"] == dataclasses.asdict(Protocol()) | {"rig": "virtual"}
+    rules = dataclasses.asdict(EvidenceRule()) | dataclasses.asdict(ThresholdRule())
+    assert config["verdict"] == rules | {"rule": "evidence"}
+    for key in ("max_rounds", "first", "budget_s", "seed"):
+        assert config[key] == inspect.signature(Discrimination).parameters[key].default
+    assert Composer("design").compose({})[0]["stimulus"].keys() == config["stimulus"].keys()
+
+
+def test_only_the_papers_six_state_reference_has_the_negative_rate(compose):
+    def values(**arguments):
+        return load_reference(compose(**arguments)["reference"]).values()
+
+    assert values(reference="opsin6")["theta4"] == 0.001
+    assert values(reference="opsin6", experiment="paper")["theta4"] == -0.001
+    assert values(reference="opsin4", experiment="paper") == load_model("opsin4").values()
+    own = {"reference.model": "opsin6"}
+    assert values(reference="opsin6", experiment="paper", **own)["theta4"] == 0.001
+
+
+def test_a_reference_model_inherits_no_values_from_the_group(compose):
+    generic = load_model("opsin6_hill").values()
+    assert load_reference(compose(reference="chr2")["reference"]).values() != generic
+    config = compose(reference="chr2", **{"reference.model": "opsin6_hill"})
+    assert load_reference(config["reference"]).values() == generic
+
+
+def test_one_value_of_the_reference_can_be_set(compose):
+    config = compose(**{"reference.values.theta1": "3e-1"})
+    assert load_reference(config["reference"]).values() == load_model("opsin4").values() | {
+        "theta1": 0.3
+    }
