@@ -78,12 +78,12 @@ def design_stimulus(
     levels = [space.telegraph(random, graded=bool(i % 2)) for i in range(settings.starts)]
     starts = criterion.of_levels(np.stack(levels))
 
-    _, typical = ascend(
+    near, typical = ascend(
         criterion.separation, criterion.project, starts, _SCALE_ITERATIONS, deadline
     )
     criterion.scale = typical.max().item() if typical.max() > 0 else 1.0
     if settings.method == "ipopt":
-        w, failure = _by_ipopt(criterion, criterion.project(starts), deadline)
+        w, failure = _by_ipopt(criterion, near, deadline)
     else:
         points, values = ascend(criterion, criterion.project, starts, settings.iterations, deadline)
         w, failure = points[values.argmax()], ""

@@ -43,10 +43,17 @@ def maximise(
     options = {
         "hessian_approximation": "limited-memory",
         "max_iter": iterations,
-        "tol": 1e-5,
-        "acceptable_tol": 1e-3,
+        # The objective is a mean over the variables, and this gives each a gradient near one.
+        "obj_scaling_factor": float(len(start)),
+        "tol": 1e-3,
+        # Quasi-Newton steps crawl where the problem is not convex, so a stalled value ends it too.
+        "acceptable_tol": 1.0,
+        "acceptable_obj_change_tol": 1e-5,
+        "acceptable_compl_inf_tol": 1e-4,
         "acceptable_iter": 5,
-        "mu_init": 1e-4,  # a larger barrier would pull every start to the middle of the box
+        # A larger barrier would pull every start to the middle of the box.
+        "mu_strategy": "monotone",
+        "mu_init": 1e-3,
         "bound_relax_factor": 0.0,  # light below zero has no meaning
         "print_level": 0,
         "sb": "yes",

@@ -75,6 +75,7 @@ def _baseline(recording: Recording) -> Array:
     u = recording.stimulus.input.reshape(len(recording), -1)
     # A measured input jitters, so only a clear departure counts as its change.
     end = (np.abs(u - u[0]) > 0.02 * np.ptp(u, axis=0)).any(axis=1).argmax()
+    end -= end // 20  # filters, and light logged late, put some response before the change
     baseline = recording.output[:end][recording.counted[:end]]
     # A sweep that begins with the light already on has no baseline.
     driven = len(baseline) and np.ptp(baseline) > 0.5 * np.ptp(recording.output[recording.counted])

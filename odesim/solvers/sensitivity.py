@@ -13,7 +13,8 @@ from odesim.models.base import Model
 from odesim.recording import Array, Recording
 from odesim.solvers import TOLERANCE, simulate
 from odesim.solvers.compiled import WORTH_THREADS, plan_for
-from odesim.solvers.compiled.machine import kernel, lane_count, run_all
+from odesim.solvers.compiled.kernels import kernel
+from odesim.solvers.compiled.machine import lane_count, run_all
 from odesim.solvers.system import system_of
 
 # Sweeps are shared among threads in groups of about this many samples. The groups do not depend

@@ -22,7 +22,7 @@ from odesim.solvers.symbolic import Tracer, Untraceable
 STATES, INPUTS, PARAMETERS = range(3)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class System:
     """Three functions of (states, inputs, parameters). `initial` ignores the states."""
 
@@ -30,6 +30,9 @@ class System:
     dynamics: Function
     output: Function
     occupancies: bool
+
+    def __repr__(self) -> str:
+        return f"System({self.digest})"
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:

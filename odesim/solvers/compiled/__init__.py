@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from odesim.errors import InputError, SolverError
-from odesim.solvers.compiled.machine import aligned, kernel, lane_count, run_all, thread_memory
+from odesim.solvers.compiled.kernels import kernel
+from odesim.solvers.compiled.machine import aligned, lane_count, run_all, thread_memory
 from odesim.solvers.compiled.stepper import Plan
 from odesim.solvers.problem import Problem
 from odesim.solvers.system import System

@@ -4,12 +4,14 @@ Each handles the rows `first` to `last` of a batch, one row to a lane.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from odesim.solvers.compiled.arithmetic import dot, emit, smaller
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
+from odesim.solvers.compiled.machine import Kernel, Writer
 from odesim.solvers.compiled.marching import Adaptive, Fixed
 from odesim.solvers.compiled.stepper import Plan, Stepper
 from odesim.solvers.graph import ZERO, Function
@@ -169,7 +171,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
 
 
 #: For each kernel, its arguments in order, and the function that writes it.
-KERNELS: dict[str, tuple[dict[str, str], Callable[[Code, Plan], None]]] = {
+_KERNELS: dict[str, tuple[dict[str, str], Writer]] = {
     "trajectory": ({**_RUN, "y": "array"}, _trajectory),
     "adjoint": (
         {**_RUN, "y_gradient": "array", "theta_gradient": "array", "u_gradient": "array"},
@@ -184,3 +186,8 @@ KERNELS: dict[str, tuple[dict[str, str], Callable[[Code, Plan], None]]] = {
         _sensitivity,
     ),
 }
+
+
+@lru_cache(maxsize=512)
+def kernel(plan: Plan, kind: str, width: int) -> Kernel:
+    return Kernel(*_KERNELS[kind], plan, width)

@@ -7,7 +7,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import cache
+from inspect import getfile
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,8 @@ from llvmlite import ir
 
 from odesim.solvers.compiled.cache import fetch
 from odesim.solvers.compiled.code import Code, Memory
-from odesim.solvers.compiled.kernels import KERNELS
-from odesim.solvers.compiled.stepper import Plan
 
+Writer = Callable[[Code, Any], None]
 _C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _compiling = threading.Lock()
 _local = threading.local()
@@ -49,9 +49,9 @@ def _target() -> Any:
 
 
 @cache
-def _generator_digest() -> str:
+def _source_digest(folder: Path) -> str:
     """Of the code that writes kernels, so that an upgrade never meets an old one."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    sources = sorted(folder.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -74,12 +74,13 @@ def _denormals_flushed(code: Code) -> Iterator[None]:
     control("ld", saved)
 
 
-def optimised(plan: Plan, kind: str, width: int) -> tuple[Any, int]:
+def optimised(
+    arguments: dict[str, str], write: Writer, details: Any, width: int
+) -> tuple[Any, int]:
     """The kernel as an LLVM module, and the bytes of scratch memory that it needs."""
-    arguments, write = KERNELS[kind]
     code = Code(width, arguments)
     with _denormals_flushed(code):
-        write(code, plan)
+        write(code, details)
     code.builder.ret_void()
     target = _target()
     code.module.triple, code.module.data_layout = target.triple, str(target.target_data)
@@ -93,15 +94,20 @@ def optimised(plan: Plan, kind: str, width: int) -> tuple[Any, int]:
 
 
 class Kernel:
-    """Call it with the arguments that KERNELS lists, arrays as addresses."""
+    """The machine code that `write(code, details)` describes. `repr(details)` must tell it from
+    every other that `write` can make. Call it with `arguments` in order, arrays as addresses."""
 
-    def __init__(self, plan: Plan, kind: str, width: int) -> None:
+    def __init__(self, arguments: dict[str, str], write: Writer, details: Any, width: int) -> None:
         def compile_it() -> bytes:
-            module, scratch = optimised(plan, kind, width)
+            module, scratch = optimised(arguments, write, details, width)
             return scratch.to_bytes(8, "little") + bytes(_target().emit_object(module))
 
-        toolchain = (_generator_digest(), llvmlite.__version__, llvm.get_process_triple())
-        key = (plan.system.digest, plan.method, plan.free, kind, width, _processor(), toolchain)
+        sources = (
+            _source_digest(Path(__file__).parents[1]),
+            _source_digest(Path(getfile(write)).parent),
+        )
+        toolchain = (llvmlite.__version__, llvm.get_process_triple(), _processor())
+        key = (write.__qualname__, details, width, sources, toolchain)
         with _compiling:
             self._stored = fetch(repr(key), compile_it)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
@@ -110,14 +116,11 @@ class Kernel:
             address = self._engine.get_function_address("kernel")
         self.width = width
         self._scratch = int.from_bytes(self._stored[:8], "little")
-        types = [_C_TYPES.get(name, ctypes.c_void_p) for name in KERNELS[kind][0].values()]
+        types = [_C_TYPES.get(name, ctypes.c_void_p) for name in arguments.values()]
         self._function = ctypes.CFUNCTYPE(None, *types, ctypes.c_void_p)(address)
 
     def __call__(self, *arguments: Any) -> None:
         self._function(*arguments, thread_memory("scratch", self._scratch))
-
-
-kernel = lru_cache(maxsize=512)(Kernel)
 
 
 def aligned(size: int) -> tuple[np.ndarray, int]:
