@@ -75,10 +75,14 @@ def make_job(composer: Composer, arguments: Arguments) -> Job:
         if (folder := RunFolder(config["out"])).has_begun:
             return _resume(composer, arguments, folder)
     check(config, keys)
-    # A task that is given a stored run works in place.
-    if "run" not in config and "out" in config and config["out"] is None:
+    if needs_folder(composer.task, config) and config["out"] is None:
         config["out"] = fresh_folder(composer.task)
     return Job(composer.task, config, choices, keys)
+
+
+def needs_folder(task: str, config: dict[str, Any]) -> bool:
+    """False for a task that only prints, and for a report that is rebuilt in place."""
+    return "out" in config and not (task == "report" and config["out"] is None)
 
 
 def fresh_folder(task: str) -> str:

@@ -18,7 +18,7 @@ from odesim.errors import InputError, SolverError
 from odesim.scripts import literals
 from odesim.scripts.config import Arguments, Composer
 from odesim.scripts.console import BAD_INPUT, FAILED, attempt, say
-from odesim.scripts.job import Job, fresh_folder, make_job
+from odesim.scripts.job import Job, fresh_folder, make_job, needs_folder
 from odesim.scripts.report import write_report
 from odesim.scripts.run_folder import RunFolder
 
@@ -35,7 +35,7 @@ def sweep(composer: Composer, arguments: Arguments) -> None:
     """Every job's keys are checked before the first starts. A job that fails stops no other."""
     cases = composer.expand(arguments)
     config, keys = composer.compose(cases[0])
-    if "out" not in config or ("run" in config and config["out"] is None):
+    if not needs_folder(composer.task, config):
         for job in [make_job(composer, case) for case in cases]:
             job.run()
         return

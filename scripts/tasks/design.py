@@ -1,6 +1,7 @@
 """`odesim design`: rank candidates on old recordings, and design the next stimulus."""
 
 from odesim import control
+from odesim.export import write_atf
 from odesim.fitting import FitSettings
 from odesim.io import write_stimulus
 from odesim.models.files import load_model
@@ -45,6 +46,7 @@ def run(job: Job) -> None:
         results.announce(notes)
 
         write_stimulus(folder.file("next_stimulus.csv"), stimulus)
+        clampex = write_atf(folder.file("next_stimulus.atf"), stimulus)
         results.store_models(folder, fits)
         expected = {name: fit.predict(stimulus) for name, fit in fits.items()}
         results.store_predictions(
@@ -70,3 +72,4 @@ def run(job: Job) -> None:
         )
         say(outlook)
         say(f"Next stimulus: {folder.path.absolute() / 'next_stimulus.csv'}")
+        say(f"For Clampex, next_stimulus.atf lies beside it. {clampex}")

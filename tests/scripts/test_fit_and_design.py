@@ -38,6 +38,7 @@ def test_design_ranks_the_true_model_first_and_keeps_to_the_recorded_range(
     assert result["ranking"] == ["two", "blind"]
     assert result["candidates"]["two"]["rmse"] == pytest.approx(0.002, rel=0.1)
     stimulus = read_stimulus(run / "next_stimulus.csv")
+    assert (run / "next_stimulus.atf").read_text().startswith("ATF")
     assert 0 <= stimulus.input.min() < stimulus.input.max() <= 2
     one, other = (
         respond(load_model(run / f"models/{n}.yaml"), stimulus) for n in result["ranking"]
