@@ -1,18 +1,19 @@
 """`simulate`, and the solvers behind it."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from odesim.errors import check_choice, check_number
+from odesim.errors import InputError, check_choice, check_number
 from odesim.models.base import Model
 from odesim.recording import Array, Stimulus
-from odesim.solvers import compiled, reference
+from odesim.solvers import compiled, reference, scan
 from odesim.solvers.problem import Problem, arrange
 from odesim.solvers.system import system_of
 
-SOLVERS = ("auto", "compiled", "torchdiffeq")
+SOLVERS = ("auto", "compiled", "scan", "torchdiffeq")
 METHODS = ("auto", "exact", "rosenbrock", "rk4", "euler")
 TOLERANCE = 1e-8
 
@@ -28,32 +29,43 @@ def simulate(
     parameters: Any = None,
     start: Any = None,
     states: bool = False,
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """The model's output under a held input, in float64. Gradients reach every tensor given.
+    """The model's output under a held input. Gradients reach every tensor given.
 
     `u[n]` is held from n·dt to (n+1)·dt, in ms, and `y[n]` is the output at n·dt. Both have the
     shape (..., samples), with a last axis added if the model has several inputs or outputs.
 
     Args:
-        solver: "compiled" or "torchdiffeq". "auto" is the fastest for the input's device.
+        solver: "compiled", "scan" or "torchdiffeq". "auto" is "compiled" for an input on the CPU.
+            Elsewhere it is "scan" if the dynamics are linear in the states, as a scheme's are.
         method: "auto" is stable at any stiffness: "exact" for dynamics linear in the states, and
             else the adaptive "rosenbrock". "rk4" and "euler" take one step a sample.
         tolerance: The relative error that adaptive steps keep to.
         parameters: (..., parameters) to use in place of the model's own, ordered as its `values()`.
         start: (..., states) to use in place of its initial state.
         states: Return the states, as (..., samples, states), in place of the output.
+        dtype: Of the result, float64 or float32. "scan" also steps in it; the others only round.
     """
     check_choice("solver", solver, SOLVERS)
     check_choice("method", method, METHODS)
+    if dtype not in (torch.float64, torch.float32):
+        raise InputError(f"dtype is {dtype!r}. Set it to torch.float64 or torch.float32.")
     check_number("The sample step dt", dt, above=0)
     check_number("tolerance", tolerance, above=0)
     arranged = arrange(model, u, parameters, start)
     problem = Problem(model, *arranged, float(dt), method, float(tolerance), states)
-    if solver == "auto":
-        solver = "compiled" if problem.u.is_cpu else "torchdiffeq"
-    if solver == "compiled" and (system := system_of(model)):
-        return compiled.solve(problem, system)
-    return reference.solve(problem)
+    system = None if solver == "torchdiffeq" else system_of(model)
+    if system and (solver == "compiled" or (solver == "auto" and problem.u.is_cpu)):
+        return compiled.solve(problem, system).to(dtype)
+    if system and system.is_linear:
+        return scan.solve(problem, system, dtype)
+    if system and solver == "scan":
+        warnings.warn(
+            f"{model.name} is not linear in its states, so the slower torchdiffeq solves it.",
+            stacklevel=2,
+        )
+    return reference.solve(problem).to(dtype)
 
 
 def respond(

@@ -15,7 +15,7 @@ from odesim.models.layout import Layout
 @dataclass(slots=True)
 class Problem:
     """`theta` (..., parameters), `u` (..., samples[, inputs]) and `start` (..., states) are
-    float64. The leading shape of each is either `batch` or empty."""
+    float64, on the device of `u`. The leading shape of each is either `batch` or empty."""
 
     model: Model
     theta: Tensor
@@ -56,9 +56,10 @@ def arrange(
         theta = Layout(model).vector().to(u.device)
     else:
         theta = _rows(parameters, "parameters", sum(t.numel() for t in Layout(model).tensors))
+        theta = theta.to(u.device)
     if start is None and theta.ndim == 1:
         return theta, u, None, tuple(u.shape[:-rank]), u.shape[-rank]
-    start = None if start is None else _rows(start, "start", len(model.states))
+    start = None if start is None else _rows(start, "start", len(model.states)).to(u.device)
     shapes = [theta.shape[:-1], u.shape[:-rank], () if start is None else start.shape[:-1]]
     try:
         batch = np.broadcast_shapes(*shapes)
