@@ -1,0 +1,178 @@
+"""Model files of neurons, which are those with the key `channels` or `base`."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from odesim.errors import InputError, suggest
+from odesim.models import files
+from odesim.models.base import Model
+from odesim.models.document import Entry, compose
+from odesim.models.expression import Expression
+from odesim.models.neurons.membrane import VOLTAGE, Gate, Membrane
+from odesim.models.neurons.neuron import Neuron
+from odesim.models.scheme import Parameter, Scheme
+
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
+MAX_CHANNELS = 32
+_KEYS = (
+    "name",
+    "base",
+    "parameters",
+    "gates",
+    "channels",
+    "current",
+    "threshold",
+    "clamp",
+    "opsin",
+)
+_GATE_FORMS = ({"alpha", "beta"}, {"steady", "tau"}, {"steady"})
+_OHMIC = ("g", "E")
+
+
+@cache
+def built_in(name: str) -> Neuron:
+    """The one shared instance, which callers must copy."""
+    return parse_neuron(compose(BUILT_IN[name].read_text(encoding="utf-8"), name))
+
+
+def is_neuron(root: Entry) -> bool:
+    keys = [key.node.value for key, _ in root.pairs("a model file")]
+    return any(key in keys for key in ("channels", "gates", "base"))
+
+
+def parse_neuron(root: Entry) -> Neuron:
+    fields = root.fields("a neuron's file", required=(), optional=_KEYS)
+    name = fields["name"].text("name") if "name" in fields else Path(root.source).stem
+    if not files._MODEL_NAME.fullmatch(name):
+        raise fields.get("name", root).error(
+            'the name must do as a file name. Use up to 100 characters, without / \\ : * ? " < > |.'
+        )
+    base = _base(fields["base"]) if "base" in fields else Neuron(name, Membrane({}, {}), {})
+
+    def section(key: str, most: int) -> dict[str, Entry]:
+        pairs = files._limited(fields[key].pairs(key) if key in fields else [], most, key, root)
+        seen: list[str] = []
+        return {files._declare(place, f"one of the {key}", seen): entry for place, entry in pairs}
+
+    given = section("parameters", files.MAX_PARAMETERS)
+    parameters = base.declared() | {key: files._parameter(key, e) for key, e in given.items()}
+    membrane = _membrane(
+        base.membrane,
+        list(parameters),
+        section("gates", files.MAX_STATES),
+        section("channels", MAX_CHANNELS),
+        fields.get("current"),
+    )
+    if clash := {VOLTAGE, *membrane.gates} & set(parameters):
+        raise root.error(f'"{min(clash)}" is declared twice. Give each thing its own name.')
+    for key in ("C", "V0", *(f"{kind}_{each}" for each in membrane.channels for kind in _OHMIC)):
+        if key not in parameters:
+            raise fields.get("parameters", root).error(f'no parameter is named "{key}". Add it.')
+    clamp = fields["clamp"].number("clamp") if "clamp" in fields else None
+    for key, value in (("C", parameters["C"].value), ("clamp", clamp)):
+        if value is not None and value <= 0:
+            raise (given | fields).get(key, root).error(f"{key} is {value:g}. Make it positive.")
+    threshold = fields["threshold"].number("threshold") if "threshold" in fields else base.threshold
+    opsin = _opsin(fields["opsin"]) if "opsin" in fields else None
+    return Neuron(name, membrane, parameters, threshold, opsin, clamp)
+
+
+def document_of(neuron: Neuron) -> dict[str, Any]:
+    """What the neuron's file holds. It names no base, so it stands alone."""
+    membrane = neuron.membrane
+    document: dict[str, Any] = {
+        "name": neuron.name,
+        "threshold": neuron.threshold,
+        "parameters": {name: _written(given) for name, given in neuron.declared().items()},
+        "gates": {
+            name: {key: str(tree) for key, tree in gate.formulas}
+            | ({"instant": True} if gate.instant and len(gate.formulas) > 1 else {})
+            for name, gate in membrane.gates.items()
+        },
+        "channels": {name: str(tree) for name, tree in membrane.channels.items()},
+    }
+    if membrane.current:
+        document["current"] = str(membrane.current)
+    if neuron.clamp:
+        document["clamp"] = neuron.clamp
+    if neuron.opsin is not None:
+        document["opsin"] = files.document_of(neuron.opsin)
+    return document
+
+
+def add_channel(
+    neuron: Neuron, name: str, *, g: float, E: float, open: str, **gates: Mapping[str, str]
+) -> Neuron:
+    """A copy with one more channel. `open` and the gates are formulas, as in a model file."""
+    document = document_of(neuron)
+    document["parameters"] |= {
+        f"g_{name}": float(g),
+        f"E_{name}": _written(Parameter(E, None, True)),
+    }
+    document["gates"] |= {key: dict(gate) for key, gate in gates.items()}
+    document["channels"][name] = open
+    return parse_neuron(compose(yaml.safe_dump(document, sort_keys=False), f"channel {name}"))
+
+
+def _written(given: Parameter) -> float | dict[str, Any]:
+    settings = {"bounds": given.bounds and list(given.bounds), "fixed": given.fixed}
+    settings = {key: value for key, value in settings.items() if value}
+    return {"value": float(given.value), **settings} if settings else float(given.value)
+
+
+def _base(entry: Entry) -> Neuron:
+    if (name := entry.text("base")) not in BUILT_IN:
+        raise entry.error(f'base "{name[:40]}" is no built-in neuron. {suggest(name, BUILT_IN)}')
+    return built_in(name)
+
+
+def _opsin(entry: Entry) -> Model:
+    """A scheme written in place, a built-in one, or a file beside this one."""
+    if entry.is_mapping:
+        text, source = yaml.serialize(entry.node), f"the opsin of {entry.source}"
+    else:
+        name = entry.text("opsin")
+        text, source = files.read_model(name, Path(entry.source).parent), name
+    # Checked before it is parsed, since a neuron could name itself as its opsin.
+    opsin = None if is_neuron(compose(text, source)) else files.parse_model(text, source)
+    if not isinstance(opsin, Scheme):
+        raise entry.error("the opsin is a neuron. Give a kinetic scheme, such as chr2_3.")
+    return opsin
+
+
+def _membrane(
+    base: Membrane,
+    parameters: list[str],
+    gates: dict[str, Entry],
+    channels: dict[str, Entry],
+    current: Entry | None,
+) -> Membrane:
+    declared = [VOLTAGE, *parameters, *base.gates, *gates]
+    merged = dict(base.gates) | {name: _gate(name, e, declared) for name, e in gates.items()}
+    for name, gate in merged.items():
+        used = {each for _, tree in gate.formulas for each in tree.names() if each in merged}
+        if used and not (gate.instant and not any(merged[each].instant for each in used)):
+            message = (
+                f"gate {name} uses another gate. Only an instant gate may, and only a slow one."
+            )
+            raise gates[name].error(message) if name in gates else InputError(message)
+    if "opsin" in channels:
+        raise channels["opsin"].error('"opsin" is kept for the opsin. Rename the channel.')
+    opens = {name: files._formula(e, f"channel {name}", declared) for name, e in channels.items()}
+    extra = files._formula(current, "current", declared) if current else base.current
+    return Membrane(merged, dict(base.channels) | opens, extra)
+
+
+def _gate(name: str, entry: Entry, declared: list[str]) -> Gate:
+    fields = entry.fields(f"gate {name}", (), ("alpha", "beta", "steady", "tau", "instant"))
+    instant = "instant" in fields and fields.pop("instant").flag(f"instant of {name}")
+    if set(fields) not in _GATE_FORMS:
+        raise entry.error(f"gate {name} is incomplete. Give alpha and beta, or steady and tau.")
+    formulas: list[tuple[str, Expression]] = [
+        (key, files._formula(fields[key], f"{key} of {name}", declared)) for key in sorted(fields)
+    ]
+    return Gate(tuple(formulas), instant or len(formulas) == 1)

@@ -1,0 +1,82 @@
+"""A neuron's equations: its gates, and the channels that they open."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+from torch import Tensor
+
+from odesim.models.expression import Expression
+from odesim.models.scheme import _OPERATIONS
+from odesim.models.singularities import without_singularities
+
+VOLTAGE = "V"
+Evaluate = Callable[[Expression], Tensor]
+
+
+@dataclass(frozen=True)
+class Gate:
+    """`formulas` are alpha and beta (per ms), or steady and tau (ms), or steady alone.
+
+    An instant gate is always at its steady value, so it is no state.
+    """
+
+    formulas: tuple[tuple[str, Expression], ...]
+    instant: bool
+
+    @cached_property
+    def _computed(self) -> dict[str, Expression]:
+        return {key: without_singularities(tree) for key, tree in self.formulas}
+
+    def steady(self, value: Evaluate) -> Tensor:
+        trees = self._computed
+        if "steady" in trees:
+            return value(trees["steady"])
+        return value(trees["alpha"]) / (value(trees["alpha"]) + value(trees["beta"]))
+
+    def slope(self, value: Evaluate, x: Tensor) -> Tensor:
+        trees = self._computed
+        if "steady" in trees:
+            return (value(trees["steady"]) - x) / value(trees["tau"])
+        return value(trees["alpha"]) * (1 - x) - value(trees["beta"]) * x
+
+
+@dataclass(frozen=True, eq=False)
+class Membrane:
+    """Channel X passes the inward current g_X · channels[X] · (E_X − V). `current` is any
+    further one, which need not obey Ohm's law."""
+
+    gates: Mapping[str, Gate]
+    channels: Mapping[str, Expression]
+    current: Expression | None = None
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # It never changes, and copies of a neuron that share it share one trace.
+        return self
+
+    @cached_property
+    def slow_gates(self) -> tuple[str, ...]:
+        """The gates that are states."""
+        return tuple(name for name, gate in self.gates.items() if not gate.instant)
+
+    def evaluator(self, known: Mapping[str, Tensor]) -> Evaluate:
+        """Computes formulas from the voltage, the parameters and the slow gates in `known`."""
+        computed: dict[Expression, Tensor] = {}
+
+        def value(tree: Expression) -> Tensor:
+            if tree not in computed:
+                computed[tree] = compute(tree)
+            return computed[tree]
+
+        def compute(tree: Expression) -> Tensor:
+            op, args = tree
+            if op == "number":
+                return known[VOLTAGE].new_tensor(args[0])
+            if op == "name":
+                return known[args[0]] if args[0] in known else self.gates[args[0]].steady(value)
+            if op == "**" and args[1].op == "number" and args[1].args[0] >= 1:
+                return value(args[0]) ** args[1].args[0]
+            return _OPERATIONS[op](*map(value, args))
+
+        return value
