@@ -155,7 +155,7 @@ def _traces(source: Source, name: str, settings: ReadSettings) -> list[tuple[int
     measured = not settings.keep_zeros and any(is_noisy(output[:200]) for output in outputs)
     kept = []
     for (index, trace), values in zip(found, outputs, strict=True):
-        if trace.count and (values.any() or not measured):
+        if trace.count and ((values != 0).any() or not measured):
             kept.append((index, trace))
         else:
             source.note(f"{trace.name} holds nothing but padding, and is left out.")

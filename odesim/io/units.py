@@ -11,9 +11,11 @@ _SPELLED = {"a": "A", "amp": "A", "ampere": "A", "v": "V", "volt": "V", "w": "W"
 _SPELLED |= {"s": "s", "sec": "s", "second": "s", "siemens": "S"}
 _BRACKETS = re.compile(r"(.*?)(?:\s+|_?)(?:\(([^()]*(?:\([^()]*\)[^()]*)?)\)|\[([^\[\]]*)\])", re.S)
 _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.-]+)([^\s_]+)", re.S)
-_SPLIT_UNIT = re.compile(
-    r"(?<= )([pnuµm]) ([av])$", re.I
-)  # "current_nA" in title case: "Current N A"
+_RESPELLINGS = {
+    r"(?<= )([pnuµmPNUM]) ([AV])$": r"\1\2",  # "current_nA" in title case is "Current N A"
+    r"(?<=[a-z])([pn]A|[PN]A|mV|Ms|Sec|Seconds)$": r" \1",  # "CurrentPA", "timeMs"
+    r"(?i)(?<=[WA])(?:[_ ]per)?[_ ]([cm]?m\^?2)$": r"/\1",  # "light_mW_mm2"
+}
 _LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
 
 
@@ -55,14 +57,14 @@ def dimension(unit: str) -> str | None:
 
 def conversion(unit: str, target: str) -> float | None:
     """The factor that takes values from `unit` to `target`, or None if there is none."""
-    if unit.casefold() == target.casefold():
-        return 1.0
     if target == "ms":
         if unit.lower() in ("min", "minute", "minutes"):
             return 60_000.0
         unit = unit.lower()  # a time in "mS" is not a conductance
     old, new = _parse(unit), _parse(target)
-    return float(f"1e{old[1] - new[1]}") if old and new and old[0] == new[0] else None
+    if not old or not new:
+        return 1.0 if unit.casefold() == target.casefold() else None
+    return float(f"1e{old[1] - new[1]}") if old[0] == new[0] else None
 
 
 def usual_spelling(unit: str) -> str:
@@ -82,9 +84,12 @@ def parse_title(title: str) -> Channel:
         return Channel(title)
     if match := _BRACKETS.fullmatch(title):
         return Channel(match[1], usual_spelling((match[2] or match[3] or "").strip()))
-    match = _SUFFIX.fullmatch(_SPLIT_UNIT.sub(r"\1\2", title))
-    # In "cell_a", "V_m" and "trace_F", the last letter is no unit.
-    if match and dimension(match[2]) not in (None, "m", "F") and match[2] != "a":
+    spelled = title
+    for pattern, replacement in _RESPELLINGS.items():
+        spelled = re.sub(pattern, replacement, spelled)
+    match = _SUFFIX.fullmatch(spelled)
+    # "cell_a", "I_Na", "V_m" and "trace_F" do not end in a unit.
+    if match and dimension(match[2]) not in (None, "m", "F") and match[2] not in ("a", "Na"):
         return Channel(match[1], usual_spelling(match[2]))
     return Channel(title)
 

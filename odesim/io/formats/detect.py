@@ -17,8 +17,6 @@ _LOADERS = {".abf": axon, ".ibw": igor, ".mat": matlab, ".nwb": nwb, ".xlsx": ex
 _SIGNATURES = {
     b"ABF ": ".abf",
     b"ABF2": ".abf",
-    b"MATLAB 5.0 MAT": ".mat",
-    b"MATLAB 7.3 MAT": ".mat",
     b"\x89HDF": ".nwb",
     b"PK\x03\x04": ".xlsx",
 }
@@ -60,7 +58,7 @@ def _load(path: Path, settings: ReadSettings) -> Source:
     try:
         limits.check_size(path, path.stat().st_size, limits.FILE_BYTES, "bytes")
         with open(path, "rb") as file:
-            head = file.read(32)
+            head = file.read(128)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from None
     suffix = _format(path, head)
@@ -94,6 +92,8 @@ def _format(path: Path, head: bytes) -> str:
             raise InputError(f"{path} {problem}.")
     suffix = path.suffix.lower()
     found = next((s for signature, s in _SIGNATURES.items() if head.startswith(signature)), None)
+    if head[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM"):  # MATLAB's version and byte order
+        found = ".mat"
     if found == ".abf" and b"\0" not in head:
         found = None  # a title such as "ABF export"
     if found and found != suffix and suffix in (*_LOADERS, ".csv", ".tsv", ".txt", ".atf"):

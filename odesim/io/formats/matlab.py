@@ -2,8 +2,6 @@
 
 import math
 import re
-import struct
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +12,7 @@ import numpy as np
 
 from odesim.io import limits, names
 from odesim.io.formats.hdf5 import check_hdf5
+from odesim.io.formats.matlab_tags import check_elements
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
 from odesim.io.tables.columns import Column
@@ -22,14 +21,13 @@ from odesim.io.units import parse_title
 from odesim.recording import Channel
 
 Variables = Iterator[tuple[str, np.ndarray]]
-_COMPRESSED = 15
 _RATE = re.compile(r"(?:fs|sr|(?:sampl(?:e|ing))?_?(?:rate|freq|frequency))_?(k?hz)?", re.I)
 _STEP = re.compile(r"dt|si|(?:sampl(?:e|ing))_?(?:interval|period)", re.I)
 
 
 def load(source: Source, settings: ReadSettings) -> None:
     with open(source.path, "rb") as file:
-        new = file.read(10) == b"MATLAB 7.3"
+        new = file.read(128)[124:] == b"\0\2IM"
     source.format = "MATLAB v7.3" if new else "MATLAB"
     variables, values = [], 0
     for name, array in _read_hdf5(source) if new else _read_classic(source):
@@ -96,7 +94,7 @@ def _time_from_scalars(
 def _read_classic(source: Source) -> Variables:
     from scipy.io import loadmat, whosmat
 
-    _check_elements(source)
+    check_elements(source)
     listed = whosmat(source.path)
     declared = sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse")
     limits.check_size(source.path, declared, limits.VALUES, "values")
@@ -104,26 +102,6 @@ def _read_classic(source: Source) -> Variables:
     for name, value in loadmat(source.path, variable_names=wanted).items():
         if not name.startswith("__"):
             yield from _flatten(source, name, value, 0)
-
-
-def _check_elements(source: Source) -> None:
-    """Add up the sizes that the variables declare, which may be far beyond the file's own."""
-    size, total = source.path.stat().st_size, 0
-    with open(source.path, "rb") as file:
-        header = file.read(128)
-        if 0 in header[:4]:  # version 4 has no such header, and no compression
-            return
-        tag = "<II" if header[126:] == b"IM" else ">II"
-        while (at := file.tell()) < size:
-            kind, stored = struct.unpack(tag, file.read(8))
-            if not stored or at + 8 + stored > size:
-                raise ValueError("a variable ends past the end of the file")
-            inner = (
-                zlib.decompressobj().decompress(file.read(1024), 8) if kind == _COMPRESSED else b""
-            )
-            total += struct.unpack(tag, inner)[1] if inner else stored
-            limits.check_size(source.path, total, 8 * limits.VALUES, "bytes when unpacked")
-            file.seek(at + 8 + stored)
 
 
 def _flatten(source: Source, name: str, value: Any, depth: int) -> Variables:

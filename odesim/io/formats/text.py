@@ -1,6 +1,7 @@
 """Text tables in any usual encoding: CSV, TSV, columns set apart by spaces, and Axon's ATF."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import TextIO
 
@@ -8,6 +9,7 @@ from odesim.io import limits
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
 from odesim.io.tables.columns import read_columns
+from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
 
 _MARKS = {
@@ -23,6 +25,10 @@ _BLOCK_CHARACTERS = 4_000_000
 def load(source: Source, settings: ReadSettings) -> None:
     with open(source.path, "rb") as raw:
         head = raw.read(65_536)
+    if re.match(rb"\s*(\{\s*\"|\[\s*[{[]|<[!?a-zA-Z]|%PDF)", head):
+        raise NoTableError(
+            f"{source.path} is JSON, HTML, XML or PDF, not a table. Export the recording as CSV."
+        )
     source.format = "ATF" if head.startswith(b"ATF") else "text"
     encoding = _encoding(source, head, settings)
     try:

@@ -84,7 +84,7 @@ class _Parser:
         limits.check_size(self.source.path, self.rows * self.width, limits.VALUES, "values")
         if not any(block):
             return
-        values = self._all_numbers(block)
+        values = self._all_numbers(block, self.width)
         if values is None:
             self._add_cell_by_cell(block, first)
         else:
@@ -92,7 +92,7 @@ class _Parser:
             self.codes.append(None)
             self.lines.append(np.arange(first, first + len(block), dtype=np.int32))
 
-    def _all_numbers(self, block: list[str]) -> Array | None:
+    def _all_numbers(self, block: list[str], width: int) -> Array | None:
         """The usual block, through NumPy's parser, which is ten times faster."""
         separator = self.dialect.separator
         if self.dialect.decimal == ",":
@@ -107,7 +107,7 @@ class _Parser:
                 )
         except ValueError:
             return None
-        return values if values.shape == (len(block), self.width) else None
+        return values if values.shape == (len(block), width) else None
 
     def _add_cell_by_cell(self, block: list[str], first: int) -> None:
         rows, lines = [], []
@@ -127,6 +127,9 @@ class _Parser:
         values = np.empty((len(rows), self.width))
         codes = np.zeros(values.shape, dtype=np.int16)
         for k, cells in enumerate(zip(*rows, strict=True)):  # type: ignore[assignment]
+            if (column := self._all_numbers(list(cells), 1)) is not None:
+                values[:, k] = column[:, 0]
+                continue
             numbers = {cell: self.dialect.number(cell) for cell in dict.fromkeys(cells)}
             values[:, k] = [numbers[cell] for cell in cells]  # None becomes NaN
             if words := {c: self._code(k, c) for c, number in numbers.items() if number is None}:

@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from scipy.io import savemat
 
 from odesim.errors import InputError
@@ -77,6 +80,15 @@ def test_version_4_reads_too(tmp_path, cell, assert_is_cell):
     assert_is_cell(read_recordings(tmp_path / "old.mat"))
 
 
+@pytest.mark.parametrize(
+    "name", ["testhdf5_7.4_GLNX86", "testdouble_6.1_SOL2", "testdouble_7.4_GLNX86"]
+)
+def test_files_that_matlab_itself_wrote_hold_its_vector(name):
+    path = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / f"{name}.mat"
+    (recording,) = read_recordings(path, ReadSettings(dt=1, pulses=[0, 1]))
+    np.testing.assert_allclose(recording.output, np.arange(9) * np.pi / 4)
+
+
 def test_a_truncated_or_oversized_file_is_refused(mat, cell, monkeypatch):
     path = mat(time_ms=cell.time, light=cell.light, I_nA=cell.current)
     with monkeypatch.context() as patch:
@@ -86,6 +98,16 @@ def test_a_truncated_or_oversized_file_is_refused(mat, cell, monkeypatch):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(InputError, match="cut off"):
         read_recordings(path)
+
+
+def test_a_damaged_tag_is_refused_before_it_can_crash_scipy(tmp_path):
+    savemat(tmp_path / "a.mat", {"I": np.arange(9.0)})
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    assert data[176] == 9  # the type of the values: double
+    data[176] = 0
+    (tmp_path / "a.mat").write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        read_recordings(tmp_path / "a.mat")
 
 
 def test_a_small_file_that_declares_a_huge_array_is_refused(tmp_path):

@@ -98,6 +98,7 @@ def test_blocks_join_without_losing_a_row_or_its_line(plain, assert_is_cell, mon
         (lambda t: t.replace(".", ","), "line 1: the header names 3 columns"),
         (header(f"{HEADER}\ns,,nA"), 'has the unit "s" below it'),
         (lambda t: HEADER, "no table of numbers"),
+        (lambda t: '{"t": [0, 1, 2],\n"I": [1, 2, 3]}', "is JSON"),
         (lambda t: "", "is empty"),
         (lambda t: t + "\0" * 99, "binary data or a damaged file"),
         (lambda t: t + "words\n" * 200, 'line 122: "words" is not a row of numbers'),
