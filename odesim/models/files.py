@@ -27,14 +27,24 @@ _FORMAT_LINE = re.compile(r"# odesim model, format (\d{1,9})")
 _MODEL_NAME = re.compile(r'[^\x00-\x1f/\\:*?"<>|.][^\x00-\x1f/\\:*?"<>|]{0,99}')
 
 
+def _built_in() -> dict[str, Path]:
+    folders = (_BUILT_IN, _BUILT_IN.with_name("neurons") / "builtin")
+    return {path.stem: path for folder in folders for path in folder.glob("*.yaml")}
+
+
 def built_in_models() -> list[str]:
-    return sorted(path.stem for path in _BUILT_IN.glob("*.yaml"))
+    return sorted(_built_in())
 
 
 def load_model(model: str | os.PathLike[str]) -> Model:
     """A built-in model by its name, or the model in a file."""
+    return parse_model(read_model(model), str(model))
+
+
+def read_model(model: str | os.PathLike[str], folder: Path = Path()) -> str:
+    """The text of a built-in model, or of a file whose path counts from `folder`."""
     names = built_in_models()
-    path = _BUILT_IN / f"{model}.yaml" if model in names else Path(model).expanduser()
+    path = _built_in()[str(model)] if model in names else folder / Path(model).expanduser()
     if not os.path.isfile(path):
         raise InputError(
             f'"{model}" is neither a built-in model nor a model file. {suggest(model, names)}'
@@ -46,14 +56,18 @@ def load_model(model: str | os.PathLike[str]) -> Model:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check its access.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES // 1000} kB. Check that it is a model file.")
-    return parse_model(decode(raw), str(model))
+    return decode(raw)
 
 
-def parse_model(text: str, source: str = "model") -> Scheme:
-    """The scheme that a model file's text declares. `source` names the file in messages."""
+def parse_model(text: str, source: str = "model") -> Model:
+    """The model that a model file's text declares. `source` names the file in messages."""
+    from odesim.models.neurons.files import is_neuron, parse_neuron  # it builds on this module
+
     if (version := _FORMAT_LINE.match(text)) and int(version[1]) > FORMAT:
         raise InputError(f"{source} has format {version[1]}, of a newer odesim. Upgrade odesim.")
     root = compose(text, source)
+    if is_neuron(root):
+        return parse_neuron(root)
     fields = root.fields(
         "a model file",
         required=("states", "start", "transitions", "output"),
@@ -85,7 +99,18 @@ def parse_model(text: str, source: str = "model") -> Scheme:
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a kinetic scheme, with its present values, as a model file."""
+    """Write a kinetic scheme or a neuron, with its present values, as a model file."""
+    document = document_of(model)
+    body = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1 << 20)
+    write_atomically(Path(path), f"# odesim model, format {FORMAT}\n{body}")
+
+
+def document_of(model: Model) -> dict[str, Any]:
+    """What the model's file holds."""
+    from odesim.models.neurons import Neuron, files  # it builds on this module
+
+    if isinstance(model, Neuron):
+        return files.document_of(model)
     if not isinstance(model, Scheme):
         raise InputError(
             f"{model.name} is Python code, which a model file cannot hold. Store model.values()."
@@ -99,7 +124,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
             entry["fixed"] = True
         parameters[name] = entry if len(entry) > 1 else entry["value"]
     kinetics = model.kinetics
-    document = {
+    return {
         "name": model.name,
         "input": kinetics.input,
         "states": list(kinetics.states),
@@ -108,8 +133,6 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         "transitions": {f"{t.source} -> {t.target}": str(t.rate) for t in kinetics.transitions},
         "output": str(kinetics.output),
     }
-    body = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1 << 20)
-    write_atomically(Path(path), f"# odesim model, format {FORMAT}\n{body}")
 
 
 class _Dumper(yaml.SafeDumper):
