@@ -60,7 +60,10 @@ class Search:
             {i: Sweep.of(r) for i, r in enumerate(recordings) if i >= first}
         )
         # Uneven steps need the compiled solver, and a method that is accurate at any step.
-        can_thin = settings.solver != "torchdiffeq" and settings.method not in ("euler", "rk4")
+        can_thin = settings.solver in ("auto", "compiled") and settings.method not in (
+            "euler",
+            "rk4",
+        )
         self.rough = (
             self._objective(thinned(recordings)) if can_thin and system_of(model) else self.whole
         )
