@@ -12,6 +12,7 @@ defaults:
   - _self_
 
 run: null  # DIR: a run folder, to write as NWB, with its models and its next stimulus
+data: null  # DATA: recordings, to write as NWB together with their input
 model: null  # MODEL: a built-in name or a model file, to write as NMODL
 stimulus: null  # FILE: a stimulus, to write as ATF
 unit: null  # TEXT: the unit of the models' output (default: the run's, or else nA)

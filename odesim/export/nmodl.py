@@ -40,7 +40,7 @@ def write_nmodl(
     from odesim.models.scheme import Scheme
 
     if not isinstance(model, Scheme):
-        raise InputError(f"{model.name} is Python code. Only a model file can become NMODL.")
+        raise InputError(f"{model.name} is no kinetic scheme. Only those can become NMODL.")
     if voltage is not None:
         check_choice("voltage", voltage, [model.kinetics.input, *model.values()])
     write_atomically(path, _Mechanism(model, conversion(unit, "nA"), voltage).text())

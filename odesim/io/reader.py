@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.io.clock import resample_held
 from odesim.io.files import Data, PathLike, find_files
 from odesim.io.formats import load_sources
+from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
 from odesim.io.padding import is_noisy
 from odesim.io.roles import Chooser, Roles
 from odesim.io.settings import ReadSettings
@@ -84,15 +84,15 @@ def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
     earlier, total = 0, sum(len(source.sweeps) for source in sources)
     for source in sources:
         name = source.path.name if names[source.path.name] == 1 else source.path.as_posix()
-        found = _traces(source, name, settings)
+        found = _traces(source, name, levels_of(sources, source, settings), settings)
         if strict:
             _stop_at_questions([source])
         for index, trace in found:
             trace.select(settings)
             if stimuli:
-                _add_stimulus(trace, _partner(stimuli, source, index, earlier, total), settings)
+                add_stimulus(trace, partner(stimuli, source, index, earlier, total), settings)
             elif settings.pulses:
-                _add_pulses(trace, settings)
+                add_pulses(trace, settings)
             if settings.downsample > 1:
                 trace.downsample(settings.downsample)
             traces.append(trace)
@@ -119,10 +119,10 @@ def _chosen_sweeps(source: Source, settings: ReadSettings) -> list[tuple[int, Sw
     return [(n - 1, source.sweeps[n - 1]) for n in settings.sweeps or range(1, count + 1)]
 
 
-def _new_trace(source: Source, index: int, name: str) -> Trace:
+def _new_trace(source: Source, index: int, name: str, level: float) -> Trace:
     sweep = source.sweeps[index]
     name += f" sweep {index + 1}" if len(source.sweeps) > 1 else ""
-    return Trace(source, sweep, name, sweep.dt, sweep.start, len(sweep))
+    return Trace(source, sweep, name, sweep.dt, sweep.start, len(sweep), level)
 
 
 def _form(sweep: Sweep) -> tuple[Channel, ...]:
@@ -134,7 +134,9 @@ def _chooser(source: Source, sweep: Sweep, settings: ReadSettings) -> Chooser:
     return Chooser(source, [other for other in source.sweeps if _form(other) == form], settings)
 
 
-def _traces(source: Source, name: str, settings: ReadSettings) -> list[tuple[int, Trace]]:
+def _traces(
+    source: Source, name: str, levels: list[float], settings: ReadSettings
+) -> list[tuple[int, Trace]]:
     """The chosen sweeps with their indices, without those that hold nothing but padding."""
     roles: dict[tuple[Channel, ...], Roles] = {}
     found = []
@@ -143,7 +145,7 @@ def _traces(source: Source, name: str, settings: ReadSettings) -> list[tuple[int
             roles[_form(sweep)] = _chooser(source, sweep, settings).recording()
         chosen = roles[_form(sweep)]
         for output in [sweep.signals[place] for place in chosen.outputs] or [None]:  # type: ignore[list-item]
-            trace = _new_trace(source, index, name)
+            trace = _new_trace(source, index, name, levels[index])
             if chosen.input is not None:
                 trace.take("input", sweep.signals[chosen.input], settings)
             if output is not None:
@@ -166,59 +168,21 @@ def _traces(source: Source, name: str, settings: ReadSettings) -> list[tuple[int
 
 def _read_inputs(files: list[Path], settings: ReadSettings) -> list[Trace]:
     traces = []
-    for source in load_sources(files, settings):
+    sources = load_sources(files, settings)
+    for source in sources:
+        levels = levels_of(sources, source, settings)
         places: dict[tuple[Channel, ...], int] = {}
         for index, sweep in _chosen_sweeps(source, settings):
             if _form(sweep) not in places:
                 places[_form(sweep)] = _chooser(source, sweep, settings).stimulus()
             _stop_at_questions([source])
-            trace = _new_trace(source, index, source.path.name)
+            trace = _new_trace(source, index, source.path.name, levels[index])
             trace.take("input", sweep.signals[places[_form(sweep)]], settings)
             trace.select(replace(settings, mask=()))
             if settings.downsample > 1:
                 trace.downsample(settings.downsample)
             traces.append(trace)
     return traces
-
-
-def _partner(stimuli: list[Trace], source: Source, index: int, earlier: int, total: int) -> Trace:
-    """One stimulus serves all sweeps. Several go in order, over all files or within each."""
-    if len(stimuli) == 1:
-        return stimuli[0]
-    if len(stimuli) == total:
-        return stimuli[earlier + index]
-    if len(stimuli) == len(source.sweeps):
-        return stimuli[index]
-    raise InputError(
-        f"read.stimulus holds {len(stimuli)} sweeps, and the data {total}. Give one stimulus for "
-        "all sweeps, or one for each."
-    )
-
-
-def _add_stimulus(trace: Trace, given: Trace, settings: ReadSettings) -> None:
-    offset = trace.start - given.start
-    values = resample_held(given.values["input"], given.dt, offset, trace.dt, trace.count)
-    if np.isnan(values).any():
-        spans = [f"{t.start:g} to {t.start + t.count * t.dt:g} ms" for t in (given, trace)]
-        raise InputError(
-            f"The stimulus {given.name} lasts from {spans[0]}, but {trace.name} from {spans[1]}. "
-            "Give a stimulus that covers the sweep, or set read.window."
-        )
-    trace.put("input", given.channels["input"], values, settings)
-    trace.notes += [f"{given.source.path.name}: {note}" for note in given.source.notes]
-
-
-def _add_pulses(trace: Trace, settings: ReadSettings) -> None:
-    values = np.zeros(trace.count)
-    for on, off, *level in settings.pulses:
-        span = trace.span(on, off)
-        values[span] = level[0] if level else settings.level
-        if span.start >= span.stop and not settings.window:
-            trace.source.ask(
-                f"the pulse [{on:g}, {off:g}] covers no sample. Set read.pulses to times between "
-                f"{trace.start:g} and {trace.start + trace.count * trace.dt:g} ms."
-            )
-    trace.put("input", Channel("pulses"), values, settings)
 
 
 def _convert_units(traces: list[Trace], role: str) -> None:

@@ -32,7 +32,10 @@ class ReadSettings:
     pulses: Sequence[Sequence[float]] = _option(
         (), "the input as pulses: [[on_ms, off_ms], ...] or [[on_ms, off_ms, level], ...]"
     )
-    level: float = _option(1.0, "the input while a digital output or a pulse is on")
+    level: float | Sequence[float] = _option(
+        1.0,
+        "the input while a digital output or a pulse is on; a list gives each file's or sweep's",
+    )
     sweeps: Sequence[int] = _option((), "the sweeps to take from each file, such as [1,3]")
     window: Sequence[float] = _option((), "the stretch to keep: [from_ms, to_ms]")
     baseline: Sequence[float] = _option((), "subtract the output's mean over [from_ms, to_ms]")
@@ -56,7 +59,10 @@ class ReadSettings:
             check_choice("read.time_unit", self.time_unit, ["s", "ms", "us"])
         if self.dt is not None:
             check_number("read.dt", self.dt, above=0)
-        check_number("read.level", self.level)
+        levels = _items(self.level) or [self.level]
+        for level in levels:
+            check_number("read.level", level)
+        object.__setattr__(self, "level", levels[0] if len(levels) == 1 else tuple(levels))
         check_number("read.downsample", self.downsample, at_least=1, at_most=10_000, whole=True)
         if not isinstance(self.keep_zeros, bool):
             raise InputError(f"read.keep_zeros is {self.keep_zeros!r}. Set it to true or false.")

@@ -25,6 +25,7 @@ class Trace:
     dt: float
     start: float
     count: int
+    level: float  # of a digital output or a pulse
     first: int = 0  # the sweep's sample at which the trace now begins
     values: dict[str, Array] = field(default_factory=dict)
     channels: dict[str, Channel] = field(default_factory=dict)
@@ -36,11 +37,12 @@ class Trace:
         self.signals[role] = signal
         values = np.asarray(signal.values, dtype=np.float64)
         if signal.kind == "digital":
-            values = values * settings.level
-            self.source.note(
-                f"The input is {signal.channel.name}, at {settings.level:g} while it is on. "
-                "read.level sets the light's real intensity."
-            )
+            values = values * self.level
+            if settings.level == 1:
+                self.source.note(
+                    f"The input is {signal.channel.name}, at 1 while it is on. read.level sets the "
+                    "light's real intensity."
+                )
         self.put(role, signal.channel, values, settings)
 
     def put(self, role: str, channel: Channel, values: Array, settings: ReadSettings) -> None:

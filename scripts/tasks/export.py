@@ -1,5 +1,6 @@
 """`odesim export`: a run as NWB, models as NMODL, and a stimulus as ATF."""
 
+import sys
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from odesim.errors import InputError
 from odesim.export import write_atf, write_nmodl, write_nwb
 from odesim.export.nmodl import mechanism_name
-from odesim.io import ReadSettings, read_stimulus, write_atomically
+from odesim.io import ReadSettings, read_recordings, read_stimulus, write_atomically
 from odesim.scripts.console import say
 from odesim.scripts.job import Job, fresh_folder
 from odesim.scripts.run_folder import RunFolder
@@ -18,8 +19,8 @@ from odesim.scripts.run_folder import RunFolder
 def run(job: Job) -> None:
     job = replace(job, config=job.config | {"out": job.config["out"] or fresh_folder(job.task)})
     config = job.config
-    if not any(config[key] for key in ("run", "model", "stimulus")):
-        raise InputError("There is nothing to export. Give run=DIR, model=MODEL or stimulus=FILE.")
+    if not any(config[key] for key in ("run", "data", "model", "stimulus")):
+        raise InputError("There is nothing to export. Give run=, data=, model= or stimulus=.")
     stored = RunFolder(config["run"]) if config["run"] else None
     if stored and stored.path.resolve().is_relative_to(Path(config["out"]).resolve()):
         raise InputError(f"out= would replace the run in {stored.path}. Set another out=.")
@@ -42,13 +43,24 @@ def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -
         stimulus = next(stored.path.glob("next_stimulus.csv"), None)
         files["run.nwb"] = _write_run(place / "run.nwb", stored, models)
         unit = unit or stored.read_recording(1).channel.unit
+    settings = ReadSettings(**config["read"])
+    if config["data"]:
+        recordings = read_recordings(config["data"], settings)
+        for note in dict.fromkeys(note for recording in recordings for note in recording.notes):
+            say(f"Note: {note}", sys.stderr)
+        write_nwb(place / "data.nwb", recordings)
+        files["data.nwb"] = f"{_sweeps(len(recordings))}, as read with the read.* keys."
     if path := config["stimulus"] or stimulus:
-        given = read_stimulus(path, ReadSettings(**config["read"]))
+        given = read_stimulus(path, settings if config["stimulus"] else None)
         files["stimulus.atf"] = write_atf(place / "stimulus.atf", given, dt=config["dt"])
     for source in [config["model"]] if config["model"] else models:
         from odesim.models.files import load_model  # torch, which the other files do without
+        from odesim.models.scheme import Scheme
 
         model = load_model(source)
+        if not isinstance(model, Scheme) and not config["model"]:
+            say(f"{model.name} is no kinetic scheme, so it is in run.nwb only.")
+            continue
         name = f"{mechanism_name(model.name)}.mod"
         if name in files:
             raise InputError(f"Two models would both be {name}. Export each alone, with model=.")
@@ -82,4 +94,8 @@ def _write_run(path: Path, stored: RunFolder, models: list[Path]) -> str:
         description=str(result.get("summary") or f"A run of odesim {stored.manifest['task']}."),
         started=datetime.fromisoformat(started) if started else None,
     )
-    return f"{len(numbers)} sweep{'s' * (len(numbers) > 1)}, with the run's settings and results."
+    return f"{_sweeps(len(numbers))}, with the run's settings and results."
+
+
+def _sweeps(count: int) -> str:
+    return f"{count} sweep{'s' * (count > 1)}"

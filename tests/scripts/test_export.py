@@ -34,6 +34,15 @@ def test_a_stimulus_becomes_atf_in_a_new_folder(odesim, tmp_path, write_step):
     np.testing.assert_array_equal(read_stimulus(path).input, table[:, 1])
 
 
+def test_recordings_are_saved_as_they_were_read(odesim, write_step):
+    table = write_step()
+    odesim.succeeds("export", "data=step.csv", "read.window=[5,50]", "out=export")
+    (recording,) = read_recordings("export")
+    np.testing.assert_array_equal(
+        np.c_[recording.stimulus.time, recording.output], table[20:200, ::2]
+    )
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

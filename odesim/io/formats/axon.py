@@ -1,5 +1,6 @@
 """Axon ABF1 and ABF2 files, through pyabf. The outputs that drove the cell are in `protocol`."""
 
+import math
 import struct
 from pathlib import PureWindowsPath
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from odesim.io import limits
 from odesim.io.formats import text
-from odesim.io.formats.protocol import Protocol
+from odesim.io.formats.protocol import ABF1_HEADER, Protocol
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, quote
 from odesim.recording import Channel
@@ -26,6 +27,8 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
     _check_header(source)
     abf = pyabf.ABF(source.path, loadData=False)
     source.format = f"ABF{abf.abfVersion['major']}"
+    if source.format == "ABF1":
+        _mend_abf1(source, abf)
     # Loading by `setSweep` would rebuild every sweep's epochs for each sweep.
     with open(source.path, "rb") as file:
         abf._loadAndScaleData(file)
@@ -64,6 +67,20 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
 
 def _clean(name: str) -> str:
     return name.split("\0")[0].strip(" ?")
+
+
+def _mend_abf1(source: Source, abf: Any) -> None:
+    """pyabf drops the µ of a unit, and takes samples behind a short header for gains."""
+    with open(source.path, "rb") as file:
+        text = file.read(2048).decode("latin-1")
+    header = abf._headerV1
+    used = header.nADCSamplingSeq[: abf.channelCount]
+    abf.adcUnits = [text[602 + 8 * k :][:8] for k in used]
+    abf.dacUnits = [text[1346 + 8 * k :][:8] for k in range(4)]
+    if abf.dataByteStart < ABF1_HEADER:
+        gains = header.fInstrumentScaleFactor, header.fSignalGain, header.fADCProgrammableGain
+        step = header.fADCRange / header.lADCResolution
+        abf._dataGain = [step / math.prod(gain[k] for gain in gains) for k in used]
 
 
 def _check_header(source: Source) -> None:

@@ -14,6 +14,7 @@ from odesim.io import limits
 from odesim.io.sweeps import Kind, Source
 from odesim.recording import Channel
 
+ABF1_HEADER = 6144  # bytes; 2048 before version 1.6
 _EPISODIC = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
 _BITS = 8
@@ -31,12 +32,14 @@ class Protocol:
         self.trains: dict[tuple[int, int], tuple[int, int]] = {}
         with open(source.path, "rb") as file:
             if old:
-                self._read_abf1(file.read(6144))
+                self._read_abf1(file.read(ABF1_HEADER))
             else:
                 self._read_abf2(file)
         modes = zip(self.analog.nWaveformEnable, self.analog.nWaveformSource, strict=True)
         self.modes = [mode if on and self.episodic else 0 for on, mode in modes]
-        self.dacs = [dac for dac, mode in enumerate(self.modes) if mode or dac == 0]
+        self.dacs = [dac for dac, mode in enumerate(self.modes) if mode]
+        if self.channels[0].name.strip("\0") and 0 not in self.dacs:
+            self.dacs.insert(0, 0)  # the holding level
         self.files = {dac: self.paths[dac] for dac in self.dacs if self.modes[dac] == _FROM_FILE}
         used = 0
         for steady, train in self.patterns.values() if self.episodic else ():
@@ -60,7 +63,7 @@ class Protocol:
         abf.holdingCommand = list(struct.unpack_from("<4f", header, 1394))
         self.channels = [Channel(*pair) for pair in zip(abf.dacNames, abf.dacUnits, strict=True)]
         self.paths = self.analog.sDACFilePath
-        if abf.dataByteStart < len(header):  # before version 1.6, samples lie where the tables do
+        if abf.dataByteStart < ABF1_HEADER:  # samples lie where the tables would
             self.episodic, self.patterns, self.active_high = False, {}, True
             return
         periods, widths = (struct.unpack_from("<20i", header, at) for at in (2136, 2216))

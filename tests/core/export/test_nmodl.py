@@ -83,7 +83,7 @@ def test_an_output_that_is_no_current_is_not_injected(tmp_path):
 
 
 def test_what_cannot_be_exported_is_refused(tmp_path):
-    with pytest.raises(InputError, match="Python code"):
+    with pytest.raises(InputError, match="no kinetic scheme"):
         write_nmodl(tmp_path / "a.mod", Model())
     with pytest.raises(InputError, match='Unknown voltage "Vm"'):
         write_nmodl(tmp_path / "a.mod", parse_model(GATE), voltage="Vm")

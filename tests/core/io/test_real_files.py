@@ -105,6 +105,22 @@ def test_abf1_has_its_own_holding_level_and_digital_trains(shared_data, tmp_path
     assert (light.argmax(), light.sum()) == (60_000 // 64 + 1120, 70)
 
 
+def test_abf1_keeps_the_micro_of_a_unit(shared_data, tmp_path):
+    path = edited_abf1(shared_data, tmp_path, ("8s", 602, b"\xb5A"), ("8s", 1346, b"\xb5V"))
+    found = inspect_recordings(path)["recordings"][0]
+    assert (found["output"]["unit"], found["input"]["unit"]) == ("µA", "µV")
+
+
+def test_samples_behind_a_short_abf1_header_are_not_taken_for_gains(tmp_path):
+    from pyabf.abfWriter import writeABF1
+
+    current = np.r_[900.0, np.full(4999, 0.031)]  # each but the first is stored as 1
+    writeABF1(current[None], str(tmp_path / "old.abf"), 10_000)
+    (found,) = inspect_recordings(tmp_path / "old.abf")["recordings"]
+    assert found["output"]["max"] == pytest.approx(900, abs=0.04)
+    assert (found["input"], found["other_channels"]) == (None, [])
+
+
 def test_a_command_from_a_stimulus_file_is_read_or_reported_missing(shared_data, tmp_path, save):
     edits = ("<h", 2300, 2), ("20s", 2736, rb"C:\rig\wave.atf"), ("<f", 2708, 2), ("<f", 2716, 1)
     path = edited_abf1(shared_data, tmp_path, *edits, ("<h", 1436, 0))

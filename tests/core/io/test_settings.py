@@ -78,6 +78,21 @@ def test_pulse_times_make_the_input(cell, save, assert_is_cell):
         read(path, pulses=[[500, 600]])
 
 
+def test_levels_go_by_files_or_by_sweeps(cell, save, tmp_path):
+    for name in ("a.csv", "b.csv"):
+        save("time_ms,I,I,I", cell.time, *[cell.current] * 3, name=name)
+
+    def levels(level):
+        recordings = read_recordings(tmp_path, ReadSettings(pulses=[0, 5], level=level))
+        return [recording.stimulus.input.max() for recording in recordings]
+
+    assert levels([1, 2]) == [1, 1, 1, 2, 2, 2]
+    assert levels([1, 2, 3]) == [1, 2, 3, 1, 2, 3]
+    assert levels([1, 2, 3, 4, 5, 6]) == [1, 2, 3, 4, 5, 6]
+    with pytest.raises(InputError, match="4 levels for 2 files with 6 sweeps"):
+        levels([1, 2, 3, 4])
+
+
 @pytest.mark.parametrize("step", [1, 0.1, 0.02])
 def test_a_stimulus_file_may_have_another_step(cell, save, assert_is_cell, step):
     path = save("time_ms,current_nA", cell.time, cell.current)

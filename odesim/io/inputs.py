@@ -1,0 +1,72 @@
+"""Inputs that a recording does not hold: a stimulus file, pulse times, and the light's level."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odesim.errors import InputError
+from odesim.io.clock import resample_held
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import Source
+from odesim.io.trace import Trace
+from odesim.recording import Channel
+
+
+def levels_of(sources: list[Source], source: Source, settings: ReadSettings) -> list[float]:
+    """The level for each sweep of one source. A list goes by files, or else by sweeps."""
+    count, levels = len(source.sweeps), settings.level
+    if not isinstance(levels, Sequence):
+        return [levels] * count
+    place, counts = sources.index(source), [len(other.sweeps) for other in sources]
+    if len(levels) == len(sources):
+        if count == len(levels):
+            source.note("read.level is taken as one level for each file, not for each sweep.")
+        return [levels[place]] * count
+    if len(levels) == sum(counts):
+        return list(levels[sum(counts[:place]) :][:count])
+    if len(levels) == count:
+        return list(levels)
+    raise InputError(
+        f"read.level has {len(levels)} levels for {len(sources)} files with {sum(counts)} sweeps. "
+        "Give one level, or one for each file, or one for each sweep."
+    )
+
+
+def partner(stimuli: list[Trace], source: Source, index: int, earlier: int, total: int) -> Trace:
+    """One stimulus serves all sweeps. Several go in order, over all files or within each."""
+    if len(stimuli) == 1:
+        return stimuli[0]
+    if len(stimuli) == total:
+        return stimuli[earlier + index]
+    if len(stimuli) == len(source.sweeps):
+        return stimuli[index]
+    raise InputError(
+        f"read.stimulus holds {len(stimuli)} sweeps, and the data {total}. Give one stimulus for "
+        "all sweeps, or one for each."
+    )
+
+
+def add_stimulus(trace: Trace, given: Trace, settings: ReadSettings) -> None:
+    offset = trace.start - given.start
+    values = resample_held(given.values["input"], given.dt, offset, trace.dt, trace.count)
+    if np.isnan(values).any():
+        spans = [f"{t.start:g} to {t.start + t.count * t.dt:g} ms" for t in (given, trace)]
+        raise InputError(
+            f"The stimulus {given.name} lasts from {spans[0]}, but {trace.name} from {spans[1]}. "
+            "Give a stimulus that covers the sweep, or set read.window."
+        )
+    trace.put("input", given.channels["input"], values, settings)
+    trace.notes += [f"{given.source.path.name}: {note}" for note in given.source.notes]
+
+
+def add_pulses(trace: Trace, settings: ReadSettings) -> None:
+    values = np.zeros(trace.count)
+    for on, off, *level in settings.pulses:
+        span = trace.span(on, off)
+        values[span] = level[0] if level else trace.level
+        if span.start >= span.stop and not settings.window:
+            trace.source.ask(
+                f"the pulse [{on:g}, {off:g}] covers no sample. Set read.pulses to times between "
+                f"{trace.start:g} and {trace.start + trace.count * trace.dt:g} ms."
+            )
+    trace.put("input", Channel("pulses"), values, settings)
