@@ -1,6 +1,35 @@
 """From inputs to recordings: rigs, real and virtual."""
 
-from odesim.hardware.rig import Protocol, Rig
-from odesim.hardware.virtual import VirtualCell
+from typing import TYPE_CHECKING
 
-__all__ = ["Protocol", "Rig", "VirtualCell"]
+from odesim.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from odesim.hardware.client import Client
+    from odesim.hardware.nidaq.rig import NidaqRig
+    from odesim.hardware.nidaq.settings import NidaqSettings
+    from odesim.hardware.rig import Protocol, Rig, RigError
+    from odesim.hardware.simulated.device import SimulatedDevice
+    from odesim.hardware.virtual import VirtualCell
+
+__all__ = [
+    "Client",
+    "NidaqRig",
+    "NidaqSettings",
+    "Protocol",
+    "Rig",
+    "RigError",
+    "SimulatedDevice",
+    "VirtualCell",
+]
+
+# An LED that a crash left on must not wait for torch to load.
+_HOMES = {
+    "client": ("Client",),
+    "nidaq.rig": ("NidaqRig",),
+    "nidaq.settings": ("NidaqSettings",),
+    "rig": ("Protocol", "Rig", "RigError"),
+    "simulated.device": ("SimulatedDevice",),
+    "virtual": ("VirtualCell",),
+}
+__getattr__ = on_first_use(__name__, _HOMES)

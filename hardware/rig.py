@@ -3,8 +3,12 @@
 import typing
 from dataclasses import dataclass
 
-from odesim.errors import check_number
+from odesim.errors import InputError, check_number
 from odesim.recording import Recording, Stimulus
+
+
+class RigError(InputError):
+    """The hardware is missing, busy or has failed. The message says what to do."""
 
 
 class Rig(typing.Protocol):

@@ -1,0 +1,1 @@
+"""A National Instruments card that drives an LED and records from an amplifier."""

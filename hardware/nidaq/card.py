@@ -1,0 +1,159 @@
+"""One card, in volts: a held level, or a sweep with output and input on the same start."""
+
+import math
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from odesim.hardware.nidaq.driver import Driver  # first, since it explains a missing client
+
+# isort: split
+from nidaqmx.constants import AcquisitionType, TerminalConfiguration
+from nidaqmx.stream_readers import AnalogSingleChannelReader
+from nidaqmx.stream_writers import AnalogSingleChannelWriter
+
+from odesim.hardware.nidaq.settings import NidaqSettings
+from odesim.hardware.rig import RigError
+from odesim.hardware.signals import uninterrupted
+from odesim.recording import Array
+
+_ROLES = ("output", "input", "level")
+_MOST_AT_ONCE = 250_000  # samples; a gRPC message holds 4 MB
+_READ_S = 0.1  # Python takes a signal only between two calls of the driver
+_PATIENCE_S = 5.0
+_DARK_TRIES = 3
+
+
+@contextmanager
+def opened(settings: NidaqSettings) -> Iterator["Card"]:
+    """The card, for this process alone. The LED is darkened first of all, and again on leaving."""
+    owner = f"{Path.home()} {settings.server} {settings.device}".lower().encode()
+    lock = FileLock(Path(tempfile.gettempdir(), f"odesim-{zlib.crc32(owner):08x}.lock"), timeout=0)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(lock)
+        except Timeout:
+            raise RigError(
+                f"Another odesim is using {settings.device}. Stop it, or wait for it to end."
+            ) from None
+        card = Card(settings)
+        stack.callback(card.driver.close)
+        card.darken()
+        stack.callback(card.make_safe)
+        if settings.holding_mv is not None:
+            # It stays after the run, since a cell that loses its holding potential suffers.
+            volts = settings.holding_mv / settings.holding_gain
+            card.hold(settings.holding_channel, volts, -abs(volts) or -1, abs(volts) or 1)
+        yield card
+
+
+class Card:
+    def __init__(self, settings: NidaqSettings) -> None:
+        self.settings = settings
+        self.driver = Driver(settings.server)
+
+    def hold(self, channel: str, volts: float, low: float, high: float) -> None:
+        """Set an output. It keeps that value after its task has ended."""
+        device = self.settings.device
+        with self.driver.explained(device), self._task("level") as task:
+            task.ao_channels.add_ao_voltage_chan(f"{device}/{channel}", min_val=low, max_val=high)
+            AnalogSingleChannelWriter(task.out_stream).write_one_sample(volts, _PATIENCE_S)
+
+    def darken(self) -> None:
+        with uninterrupted():
+            if self.settings.server:  # there, the tasks of a killed process live on
+                for role in _ROLES:
+                    with self.driver.explained(self.settings.device), self._task(role):
+                        pass
+            self.hold(self.settings.led_channel, 0.0, 0.0, self.settings.led_max_v)
+
+    def make_safe(self) -> None:
+        """Darken the LED, or say plainly that this failed."""
+        with uninterrupted():
+            for left in reversed(range(_DARK_TRIES)):
+                try:
+                    return self.darken()
+                except RigError as error:
+                    if not left:
+                        raise RigError(f"THE LED MAY BE ON: switch it off. {error}") from error
+                    time.sleep(0.1)
+
+    def rate(self, wanted_hz: float) -> float:
+        """The nearest rate that the card's clock can make."""
+        with self.driver.explained(self.settings.device), self._tasks(wanted_hz, 2) as (_, _, rate):
+            return rate
+
+    def sweep(self, volts: Array, rate_hz: float, not_before: float = 0.0) -> Array:
+        """Play `volts` to the LED, from that time on the monotonic clock, and return the input."""
+        # The card holds its last output after the task ends, so every waveform ends dark.
+        waveform = np.append(volts, 0.0)
+        try:
+            with (
+                self.driver.explained(self.settings.device),
+                self._tasks(rate_hz, len(waveform)) as (led, amplifier, _),
+            ):
+                _write(led, waveform)
+                time.sleep(max(not_before - time.monotonic(), 0))
+                led.start()  # it waits for the input's trigger
+                amplifier.start()
+                acquired = _read(amplifier, len(waveform), rate_hz)
+                led.wait_until_done(_PATIENCE_S)
+        except BaseException:
+            self.make_safe()
+            raise
+        return acquired[:-1]
+
+    def _task(self, role: str) -> Any:
+        return self.driver.task(f"odesim {self.settings.device.lower()} {role}")
+
+    @contextmanager
+    def _tasks(self, wanted_hz: float, samples: int) -> Iterator[tuple[Any, Any, float]]:
+        how, device = self.settings, self.settings.device
+        finite = {"sample_mode": AcquisitionType.FINITE, "samps_per_chan": samples}
+        with self._task("input") as amplifier, self._task("output") as led:
+            amplifier.ai_channels.add_ai_voltage_chan(
+                f"{device}/{how.input_channel}",
+                terminal_config=TerminalConfiguration[how.terminal.upper()],
+                min_val=-how.input_range_v,
+                max_val=how.input_range_v,
+            )
+            amplifier.timing.cfg_samp_clk_timing(wanted_hz, **finite)
+            rate = amplifier.timing.samp_clk_rate
+            led.ao_channels.add_ao_voltage_chan(
+                f"{device}/{how.led_channel}", min_val=0.0, max_val=how.led_max_v
+            )
+            led.timing.cfg_samp_clk_timing(rate, **finite)
+            if not math.isclose(led_rate := led.timing.samp_clk_rate, rate, rel_tol=1e-9):
+                raise RigError(
+                    f"{device} would read at {rate:.9g} Hz but play at {led_rate:.9g} Hz. Set a "
+                    "round hardware.rate_hz, such as 10000."
+                )
+            led.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{device}/ai/StartTrigger")
+            yield led, amplifier, rate
+
+
+def _write(task: Any, waveform: Array) -> None:
+    if len(waveform) > _MOST_AT_ONCE:  # or else the first write would fix the buffer's size
+        task.out_stream.output_buf_size = len(waveform)
+    writer = AnalogSingleChannelWriter(task.out_stream, auto_start=False)
+    for first in range(0, len(waveform), _MOST_AT_ONCE):
+        writer.write_many_sample(waveform[first : first + _MOST_AT_ONCE], _PATIENCE_S)
+
+
+def _read(task: Any, samples: int, rate_hz: float) -> Array:
+    reader = AnalogSingleChannelReader(task.in_stream)
+    reader.verify_array_shape = False  # it would ask the driver at each read
+    acquired = np.empty(samples)
+    step = min(math.ceil(_READ_S * rate_hz), _MOST_AT_ONCE)
+    for first in range(0, samples, step):
+        part = acquired[first : first + step]
+        if reader.read_many_sample(part, len(part), _PATIENCE_S) != len(part):
+            raise RigError("The card gave fewer samples than it was asked for. Reset it in NI MAX.")
+    return acquired

@@ -1,0 +1,224 @@
+"""The driver's rules, for one multifunction card. Nothing here knows of gRPC."""
+
+import math
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from odesim.errors import check_choice, check_number
+from odesim.hardware.nidaq.settings import NidaqSettings
+from odesim.hardware.simulated.patch import CELL_FAULTS, Patch
+from odesim.recording import Array
+
+INPUTS, OUTPUTS = tuple(f"ai{n}" for n in range(16)), ("ao0", "ao1")
+CARD_FAULTS = {
+    "timeout": -200284,
+    "overrun": -200279,
+    "wait": -200560,
+    "range": -200561,
+    "busy": -50103,
+    "route": -89125,
+}
+FAULTS = (*CARD_FAULTS, *CELL_FAULTS)
+_STALLING = ("timeout", "overrun", "wait")
+_RANGES_V = (0.2, 1.0, 5.0, 10.0)
+_TIMEBASE_HZ, _FASTEST_HZ = 100e6, 250e3
+_LEVELS = 2**16
+
+
+class DriverError(Exception):
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@dataclass(eq=False)
+class Task:
+    """A task with one channel. Without a `rate` it is on demand."""
+
+    channel: str = ""
+    low: float = 0.0
+    high: float = 0.0
+    rate: float = 0.0
+    samples: int = 0
+    trigger: str = ""
+    buffer_size: int = 0
+    buffer: Array = field(default_factory=lambda: np.empty(0))
+    running: bool = False
+    began: float = math.inf  # on the monotonic clock; an armed output has not begun
+    stalls_at: float = math.inf  # the sample at which an injected fault stops its clock
+    taken: int = 0
+
+
+class SimulatedCard:
+    """Its clock runs at `speed` times the real one. Callers hold `lock`."""
+
+    def __init__(self, patch: Patch, wiring: NidaqSettings, speed: float) -> None:
+        check_number("speed", speed, above=0)
+        self.patch, self.wiring, self.speed = patch, wiring, speed
+        self.name = wiring.device
+        self.lock = threading.Condition()
+        self.tasks: dict[str, Task] = {}
+        self.held = dict.fromkeys(OUTPUTS, 0.0)
+        self.sweeps = 0
+        self._fault: str | None = None
+        self._fault_at = 0
+
+    def inject(self, fault: str | None, sweep: int) -> None:
+        if fault is not None:
+            check_choice("hardware.fault", fault, FAULTS)
+        check_number("hardware.fault_sweep", sweep, at_least=1, whole=True)
+        self._fault, self._fault_at = fault, sweep
+
+    def task(self, name: str) -> Task:
+        if name not in self.tasks:
+            raise DriverError(-200088, "The task does not exist.")
+        return self.tasks[name]
+
+    def check_device(self, name: str) -> None:
+        if name.lower() != self.name.lower():
+            raise DriverError(-200220, f"No device is called {name}.")
+
+    def add_channel(self, task: Task, path: str, kind: str, low: float, high: float) -> None:
+        device, _, channel = path.strip("/").partition("/")
+        self.check_device(device)
+        if channel not in (INPUTS if kind == "ai" else OUTPUTS):
+            raise DriverError(-200170, f"Physical channel: {channel}")
+        if not -_RANGES_V[-1] <= low < high <= _RANGES_V[-1]:
+            raise DriverError(-200077, f"Requested range: {low:g} to {high:g} V. Widest: ±10 V")
+        if kind == "ai":
+            high = next(volts for volts in _RANGES_V if volts >= max(high, -low))
+            low = -high
+        task.channel, task.low, task.high = channel, low, high
+
+    def set_clock(self, task: Task, rate: float, samples: int) -> None:
+        if task.running:
+            raise DriverError(-200479, "The task is running.")
+        if not 0 < rate <= _FASTEST_HZ or samples < 2:
+            raise DriverError(-200077, f"Requested rate: {rate:g} Hz. Fastest: {_FASTEST_HZ:g} Hz")
+        # The clock divides a timebase by a whole number, and errs on the fast side.
+        task.rate, task.samples = _TIMEBASE_HZ / math.floor(_TIMEBASE_HZ / rate + 1e-6), samples
+
+    def write(self, task: Task, volts: Array) -> None:
+        if not ((task.low <= volts) & (volts <= task.high)).all():
+            raise DriverError(-200561, "A value lies outside the channel's range.")
+        if not task.rate:
+            self._reserve(task)
+            self.held[task.channel] = float(volts[-1])
+            return
+        self._fail_if_due("range")
+        task.buffer_size = task.buffer_size or len(volts)
+        if len(task.buffer) + len(volts) > task.buffer_size:
+            raise DriverError(-200547, "The buffer is full, and the task has not started.")
+        task.buffer = np.append(task.buffer, volts)
+
+    def start(self, task: Task) -> None:
+        if task.running:
+            raise DriverError(-200479, "The task is running.")
+        self._reserve(task)
+        if task.channel in INPUTS:
+            self._fail_if_due("busy")
+            self._acquire(task)
+        elif task.rate:
+            if not len(task.buffer):
+                raise DriverError(-200462, "The output buffer is empty.")
+            if task.trigger and task.trigger.lower() != f"/{self.name}/ai/StartTrigger".lower():
+                raise DriverError(-89125, f"There is no route from {task.trigger}.")
+            self._fail_if_due("route")
+            task.began = math.inf if task.trigger else time.monotonic()
+        task.running = True
+
+    def stop(self, task: Task) -> None:
+        if task.running and task.channel in OUTPUTS:
+            self.held[task.channel] = self.output(task.channel)
+        task.running, task.began, task.stalls_at, task.taken = False, math.inf, math.inf, 0
+        self.lock.notify_all()
+
+    def read(self, task: Task, count: int, timeout: float) -> Array:
+        if not task.running:
+            self.start(task)
+        if task.taken + count > task.samples:
+            raise DriverError(-200278, "The acquisition ends before those samples.")
+        if task.taken + count > task.stalls_at and self._fault in CARD_FAULTS:
+            self._wait(task, int(task.stalls_at), timeout)
+            self._fail(self._fault)
+        if not self._wait(task, task.taken + count, timeout):
+            raise DriverError(-200284, "The samples have not been acquired yet.")
+        task.taken += count
+        return task.buffer[task.taken - count : task.taken]
+
+    def wait_until_done(self, task: Task, timeout: float) -> None:
+        if task.stalls_at < task.samples:
+            self._fail("wait")
+        if task.running and not self._wait(task, task.samples, timeout):
+            raise DriverError(-200560, "The task did not finish in time.")
+
+    def output(self, channel: str) -> float:
+        for task in self.tasks.values():
+            if task.running and task.channel == channel and (done := self._clocked(task)):
+                return float(task.buffer[(done - 1) % len(task.buffer)])
+        return self.held[channel]
+
+    def _clocked(self, task: Task) -> int:
+        """How many samples the task has played or acquired."""
+        if task.began == math.inf:
+            return 0
+        ticks = (time.monotonic() - task.began) * self.speed * task.rate + 1
+        return int(min(ticks, task.samples, task.stalls_at))
+
+    def _wait(self, task: Task, samples: int, timeout: float) -> bool:
+        deadline = time.monotonic() + (timeout if timeout >= 0 else math.inf)
+        while self._clocked(task) < samples:
+            now = time.monotonic()
+            if now >= deadline or not task.running:
+                return False
+            due = task.began + samples / task.rate / self.speed
+            self.lock.wait(max(min(due, deadline, now + 1) - now, 1e-4))
+        return True
+
+    def _reserve(self, task: Task) -> None:
+        if not task.channel:
+            raise DriverError(-200478, "The task has no channel.")
+        for other in self.tasks.values():
+            # The inputs share one converter, and the outputs one clock.
+            alike = other.channel[:2] == task.channel[:2]
+            shared = alike and (task.channel in INPUTS or (other.rate and task.rate))
+            if other is not task and other.running and (shared or other.channel == task.channel):
+                raise DriverError(-50103, "The resource is reserved.")
+
+    def _acquire(self, task: Task) -> None:
+        """Work out the whole sweep, then fire the start trigger."""
+        if not task.rate:
+            raise DriverError(-200077, "The simulated card reads only on a sample clock.")
+        self.sweeps += 1
+        age = self.sweeps - self._fault_at + 1
+        fault = self._fault if age > 0 else None
+        outputs = [t for t in self.tasks.values() if t.running and t.channel in OUTPUTS and t.rate]
+        armed = [output for output in outputs if output.began == math.inf]
+        led = np.full(task.samples, self.held.get(self.wiring.led_channel, 0.0))
+        for output in (t for t in outputs if t.channel == self.wiring.led_channel):
+            ticks = np.arange(task.samples) * (output.rate / task.rate) + self._clocked(output)
+            led = output.buffer[ticks.astype(int).clip(max=output.samples - 1) % len(output.buffer)]
+        volts = np.zeros(task.samples)
+        if task.channel == self.wiring.input_channel:
+            volts = self.patch.respond(led, 1000 / task.rate, self.sweeps, fault, age)
+        step = (task.high - task.low) / _LEVELS
+        dither = np.random.default_rng([self.sweeps]).standard_normal(task.samples)
+        task.buffer = (np.round(volts / step + dither) * step).clip(task.low, task.high)
+        now = time.monotonic()
+        for started in (task, *armed):
+            started.began = now
+            # The worst moment: the light is at its brightest.
+            if fault in _STALLING and (started is not task or fault != "wait"):
+                started.stalls_at = int(led.argmax()) + 1
+
+    def _fail_if_due(self, fault: str) -> None:
+        if self._fault == fault and self.sweeps + 1 >= self._fault_at:
+            self._fail(fault)
+
+    def _fail(self, fault: str) -> NoReturn:
+        self._fault = None  # a card's fault strikes once, and a cell's lasts
+        raise DriverError(CARD_FAULTS[fault], f"Injected fault: {fault}.")

@@ -1,0 +1,64 @@
+"""The simulated card as a server on loopback."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Self
+
+from odesim.hardware.nidaq import driver  # noqa: F401 (first, since it explains a missing client)
+
+# isort: split
+import grpc
+
+from odesim.hardware.nidaq.settings import NidaqSettings
+from odesim.hardware.simulated.card import SimulatedCard
+from odesim.hardware.simulated.patch import Patch
+from odesim.hardware.simulated.service import handler
+from odesim.hardware.virtual import VirtualCell
+
+
+class SimulatedDevice:
+    """An NI card for the real client, with `cell` behind it. It serves inside a `with` block.
+
+    It is wired as `wiring` says, and its `settings` are those with its address as the `server`.
+    Its clock runs at `speed` times the real one.
+    """
+
+    def __init__(
+        self, cell: VirtualCell, wiring: NidaqSettings | None = None, *, speed: float = 1.0
+    ) -> None:
+        self.settings = wiring or NidaqSettings()
+        self._card = SimulatedCard(Patch(cell, self.settings), self.settings, speed)
+
+    def __enter__(self) -> Self:
+        self._server = grpc.server(
+            ThreadPoolExecutor(4), [handler(self._card)], options=[("grpc.so_reuseport", 0)]
+        )
+        port = self._server.add_insecure_port("127.0.0.1:0")
+        self.settings = replace(self.settings, server=f"127.0.0.1:{port}")
+        self._server.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._card.lock:
+            for task in self._card.tasks.values():
+                self._card.stop(task)
+        self._server.stop(grace=None).wait()
+
+    @property
+    def sweeps(self) -> int:
+        """How many acquisitions have begun. The count also picks each sweep's noise."""
+        return self._card.sweeps
+
+    @sweeps.setter
+    def sweeps(self, count: int) -> None:
+        self._card.sweeps = count
+
+    def output(self, channel: str | None = None) -> float:
+        """The volts on an output right now; by default on the LED's."""
+        with self._card.lock:
+            return self._card.output(channel or self.settings.led_channel)
+
+    def inject(self, fault: str | None, sweep: int | None = None) -> None:
+        """Let a fault strike in that sweep, or in the next. None mends the cell."""
+        with self._card.lock:
+            self._card.inject(fault, self.sweeps + 1 if sweep is None else sweep)

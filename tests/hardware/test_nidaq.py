@@ -1,0 +1,187 @@
+"""The NI rig, through the real client and the simulated device."""
+
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import nidaqmx
+import numpy as np
+import pytest
+
+from odesim import InputError, Stimulus
+from odesim.hardware import NidaqRig, NidaqSettings, Protocol, RigError
+from odesim.hardware.nidaq.card import Card
+from odesim.hardware.nidaq.driver import Driver
+
+QUICK = Protocol(repeats=3, dark_gap_ms=0)
+
+
+@pytest.mark.parametrize("wiring", [{}, {"unit": "pA", "gain": -0.002, "terminal": "rse"}])
+def test_a_step_is_recorded_in_step_with_the_light_and_less_its_baseline(
+    simulated, step, closed_form, wiring
+):
+    with simulated(**wiring) as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step())
+    per_na = 1000 if wiring else 1
+    # One sample early or late would be off by 0.08 nA.
+    np.testing.assert_allclose(recording.output / per_na, closed_form(), atol=0.003)
+    assert recording.sweeps.shape == (3, 450) and recording.repeats.shape == (3, 400)
+    assert recording.sweeps[:, :150].mean() / per_na == pytest.approx(-0.02, abs=0.001)
+    np.testing.assert_allclose(recording.repeats.mean(axis=0), recording.output)
+
+
+def test_the_averaged_recording_has_the_cells_noise(simulated, step, closed_form):
+    with simulated(noise=0.05) as device, NidaqRig(device.settings, Protocol(5, 0)) as rig:
+        assert np.std(rig.record(step()).output - closed_form()) == pytest.approx(0.05, rel=0.15)
+
+
+def test_a_coerced_rate_changes_the_time_base(simulated, step, closed_form):
+    with simulated() as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step(dt=0.012345678))
+    assert recording.stimulus.dt == pytest.approx(0.01234, rel=1e-12)  # 1234 ticks of 100 MHz
+    np.testing.assert_allclose(recording.output, closed_form(dt=0.01234), atol=0.003)
+
+
+def test_a_set_rate_holds_the_stimulus_over_more_samples(simulated, step, closed_form):
+    with simulated(rate_hz=20_000) as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step())
+    np.testing.assert_array_equal(recording.stimulus.input, np.repeat(step().input, 2))
+    np.testing.assert_allclose(recording.output[::2], closed_form(), atol=0.003)
+
+
+def test_a_sweep_longer_than_one_message_and_the_default_time_out_is_whole(simulated):
+    light = np.zeros(600_000)
+    light[-5000:] = 2
+    with simulated() as device, NidaqRig(device.settings, Protocol(1, 0)) as rig:
+        output = rig.record(Stimulus(light, 0.02)).output
+    assert np.abs(output[:-5000]).max() < 0.005
+    assert output[-1] == pytest.approx(-1.6, abs=0.005)
+
+
+def test_the_dark_gap_is_kept_and_its_last_one_is_left_to_the_caller(simulated, step, monkeypatch):
+    now, starts = [0.0], []
+
+    def sweep(card, volts, rate_hz, not_before):
+        starts.append(max(now[0], not_before))
+        now[0] = starts[-1] + len(volts) / rate_hz
+        return np.zeros(len(volts))
+
+    monkeypatch.setattr(Card, "sweep", sweep)
+    clock = type("Clock", (), {"monotonic": staticmethod(lambda: now[0])})
+    monkeypatch.setattr("odesim.hardware.nidaq.rig.time", clock)
+    with simulated() as device, NidaqRig(device.settings, Protocol(2, 2000)) as rig:
+        rig.record(step())
+        assert now[0] == pytest.approx(2 * 2.04)
+        now[0] += 1.5  # a fit, which costs the cell no time
+        rig.record(step())
+    np.testing.assert_allclose(np.diff(starts), 2.04)
+
+
+def test_the_card_waits_for_the_end_of_the_gap(simulated, step):
+    with simulated() as device, NidaqRig(device.settings, Protocol(2, 105)) as rig:
+        began = time.monotonic()
+        rig.record(step())
+        assert time.monotonic() - began >= 0.1
+
+
+def test_the_holding_potential_is_set_and_outlasts_the_run(simulated):
+    with simulated(holding_mv=-60) as device:
+        with NidaqRig(device.settings):
+            pass
+        assert device.output("ao1") == -3.0
+
+
+def test_a_calibrated_led_gives_the_light_that_was_asked_for(
+    simulated, step, closed_form, tmp_path
+):
+    table = tmp_path / "led.csv"
+    table.write_text("volts,light (mW/mm2)\n0.5,0\n2,1\n10,3\n")
+    with simulated(calibration=str(table)) as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step())
+        assert rig.led.drive(np.array([0, 0.5, 2, 3])).tolist() == [0, 1.25, 6, 10]
+    assert recording.stimulus.channel.unit == "mW/mm2"
+    np.testing.assert_allclose(recording.output, closed_form(), atol=0.003)
+
+
+def test_clipped_samples_are_reported_and_do_not_count(simulated, step, closed_form):
+    with simulated(input_range_v=1, gain=1) as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step())
+    assert "clipped" in recording.notes[0]
+    assert not recording.counted[closed_form() < -0.99].any()
+    assert recording.counted[closed_form() > -0.97].all()
+
+
+@pytest.mark.parametrize(
+    ("wrong", "remedy"),
+    [
+        ({"device": "Dev2"}, "Set hardware.device to Dev1"),
+        ({"input_channel": "ai99"}, "odesim rig"),
+        ({"led_channel": "ao5"}, "odesim rig"),
+        ({"rate_hz": 1e6}, "hardware.rate_hz"),
+        ({"input_range_v": 20}, "input_range_v"),
+    ],
+)
+def test_wrong_wiring_gets_one_line_with_the_remedy(simulated, step, wrong, remedy):
+    with (
+        simulated() as device,
+        pytest.raises(RigError, match=remedy) as refusal,
+        NidaqRig(replace(device.settings, **wrong), QUICK) as rig,
+    ):
+        rig.record(step())
+    assert "\n" not in str(refusal.value)
+
+
+def test_a_missing_driver_says_how_to_install_it_and_how_to_rehearse(monkeypatch):
+    def absent(*_, **__):
+        raise nidaqmx.errors.DaqNotFoundError("Could not find an installation of NI-DAQmx.")
+
+    monkeypatch.setattr(nidaqmx, "Task", absent)  # so that a bench's real card is never touched
+    with pytest.raises(RigError, match=r"installdriver.*hardware.simulate=true"), NidaqRig():
+        pass
+
+
+def test_a_missing_client_says_how_to_install_it_and_the_rig_needs_no_torch():
+    script = """
+import sys, odesim.hardware
+sys.modules["nidaqmx"] = None
+try:
+    odesim.hardware.NidaqRig
+except odesim.InputError as error:
+    print(error)
+del sys.modules["nidaqmx"]
+assert odesim.hardware.NidaqRig and odesim.hardware.Client and "torch" not in sys.modules
+"""
+    assert "pip install" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+def test_a_card_that_another_program_or_odesim_holds_is_refused(simulated, step):
+    with simulated() as device, NidaqRig(device.settings, QUICK) as rig:
+        with pytest.raises(RigError, match="Another odesim"), NidaqRig(device.settings):
+            pass
+        with Driver(device.settings.server).task("Clampex") as other:
+            other.ai_channels.add_ai_voltage_chan("Dev1/ai3")
+            other.timing.cfg_samp_clk_timing(1000, samps_per_chan=10)
+            other.start()
+            with pytest.raises(RigError, match="Close the program"):
+                rig.record(step())
+        rig.record(step())
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"led_channel": "ao0:1"},
+        {"device": "Dev1/ao1,Dev2"},
+        {"led_max_v": 11},
+        {"gain": 0},
+        {"terminal": "single"},
+        {"holding_mv": -600},
+        {"holding_mv": -60, "holding_channel": "ao0"},
+        {"server": "no port"},
+        {"max_dose_s": 0},
+    ],
+)
+def test_impossible_wiring_is_refused_by_its_key(bad):
+    with pytest.raises(InputError, match=f"hardware.{list(bad)[-1]}"):
+        NidaqSettings(**bad)
