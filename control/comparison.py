@@ -64,16 +64,10 @@ def compare(
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
 
-    def score(name: str) -> float:
-        return evidence.log_odds(evidence.fitted.lead(best_fit, name)) + evidence.penalty(name)
+    def shortfall(name: str) -> float:
+        return evidence.likelihood(best_fit, name) + evidence.complexity[name] * evidence.charge
 
-    # Residuals of real cells are so correlated that the charge can outweigh a visibly better fit.
-    # It therefore only settles the order of fits that are within a hundredth of each other.
-    def standing(name: str) -> tuple[float, float]:
-        close = fits[name].rmse <= 1.01 * fits[best_fit].rmse + 1e-4 * evidence.signal_range
-        return (0.0, score(name)) if close else (fits[name].rmse, 0.0)
-
-    ranking = tuple(sorted(fits, key=standing))
+    ranking = tuple(sorted(fits, key=shortfall))
     unbeaten = [
         n for n in ranking if evidence.fit_odds(ranking[0], n) < math.log(EvidenceRule.odds)
     ]

@@ -15,19 +15,23 @@ from odesim.solvers import simulate
 
 
 def disagreement(outputs: Sequence[Tensor]) -> Tensor:
-    """The mean squared difference of two outputs (rows, ...). Of more, the geometric mean over
-    the pairs, so that one pair that is easy to tell apart cannot take the whole stimulus."""
-    pairs = [(a - b).flatten(1).square().mean(1) for a, b in combinations(outputs, 2)]
+    """The mean squared difference of two outputs (rows, ...), or of more, `jointly`."""
+    return jointly([(a - b).flatten(1).square().mean(1) for a, b in combinations(outputs, 2)])
+
+
+def jointly(pairs: Sequence[Tensor]) -> Tensor:
+    """The geometric mean, so that one pair that is easy to tell apart cannot take the whole
+    stimulus."""
     if len(pairs) == 1:
         return pairs[0]
-    stacked = torch.stack(pairs)
+    stacked = torch.stack(list(pairs))
     return (stacked + 1e-12 * stacked.amax(0).detach() + 1e-300).log().mean(0).exp()
 
 
 class Criterion:
     """A function of w (rows, steps): the levels, with rest at 0 and the strongest input at ±1.
 
-    The two costs are shares of `scale`, a typical separation, which frees them of the data's units.
+    The two costs are shares of `scale`, a typical gain, which frees them of the data's units.
     """
 
     def __init__(
@@ -62,29 +66,36 @@ class Criterion:
     def energy(self, w: Tensor) -> Tensor:
         return w.square() @ self.shares
 
+    def inputs(self, w: Tensor) -> Tensor:
+        """At every sample, in the input's unit."""
+        return self.levels(torch.nn.functional.pad(w[:, self._step_of], (self.space.lead, 0)))
+
     def separation(self, w: Tensor) -> Tensor:
         """In the output's unit, squared."""
-        u = self.levels(torch.nn.functional.pad(w[:, self._step_of], (self.space.lead, 0)))
-        dt, solver, method = self.space.dt_ms, self.solver, self.method
+        u, dt, solver, method = self.inputs(w), self.space.dt_ms, self.solver, self.method
         return disagreement(
             [simulate(m, u, dt, solver=solver, method=method, parameters=p) for m, p in self.models]
         )
 
+    def gain(self, w: Tensor) -> Tensor:
+        """What the stimulus is for, before its costs."""
+        return self.separation(w)
+
     def __call__(self, w: Tensor) -> Tensor:
         return (
-            self.separation(w) / self.scale
+            self.gain(w) / self.scale
             - self.settings.amplitude_cost * self.energy(w)
-            - self.settings.memory_cost * (w @ self._overlap)
+            - self.settings.memory_cost * (w * self._overlap).sum(-1)
         )
 
     def project(self, w: Tensor) -> Tensor:
         """Into the box, and then outward from rest until the energy floor is met."""
         w = w.clamp(self.low, self.high)
         weak = self.energy(w) < self.space.energy_floor
-        if not weak.any():
+        if w.is_cpu and not weak.any():
             return w
         # The nudge gives levels at rest a direction to grow in.
-        ray = w[weak] + (1e-6 if self.high == 1 else -1e-6)
+        ray = w + (1e-6 if self.high == 1 else -1e-6)
         too_small, enough = ray.new_zeros(len(ray), 1), ray.new_full((len(ray), 1), 15.0)
         for _ in range(20):
             middle = (too_small + enough) / 2
@@ -94,5 +105,4 @@ class Criterion:
         grown = (ray * enough.exp()).clamp(self.low, self.high)
         # With rest inside the range, a ray may end on the nearer side, short of the floor.
         short = self.energy(grown)[:, None] < self.space.energy_floor
-        w[weak] = grown.masked_fill(short, 1.0 if self.high == 1 else -1.0)
-        return w
+        return grown.masked_fill(short, 1.0 if self.high == 1 else -1.0).where(weak[:, None], w)

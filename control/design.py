@@ -12,6 +12,7 @@ from torch import Tensor
 from odesim.control import ipopt
 from odesim.control.ascent import ascend
 from odesim.control.criterion import Criterion, disagreement
+from odesim.control.information import InformedCriterion
 from odesim.control.space import DesignSettings, StimulusSpace
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
@@ -19,6 +20,7 @@ from odesim.recording import Stimulus
 from odesim.solvers import respond
 
 _SCALE_ITERATIONS = 8
+_INFORMED_STARTS = 3  # each costs a simulation for every parameter, and gets a third of the steps
 _IPOPT_STARTS = 2
 _IPOPT_PATIENCE = 4  # Ipopt's iterations for each of `iterations`: it has far fewer starts
 
@@ -36,12 +38,14 @@ class Design:
 
 def separation(models: Sequence[Model], stimulus: Stimulus) -> float:
     """The RMS difference of two models' outputs. Of more, its geometric mean over the pairs."""
+    if len(models) < 2:
+        return 0.0
     outputs = [torch.from_numpy(respond(model, stimulus))[None] for model in models]
     return math.sqrt(disagreement(outputs).item())
 
 
-def check_rivals(models: Sequence[Model]) -> None:
-    if len(models) < 2:
+def check_rivals(models: Sequence[Model], fewest: int = 2) -> None:
+    if len(models) < fewest:
         raise InputError("There is nothing to tell apart. Give at least two candidates.")
     for model in models:
         if len(model.inputs) != 1 or len(model.outputs) != len(models[0].outputs):
@@ -57,6 +61,7 @@ def design_stimulus(
     settings: DesignSettings | None = None,
     *,
     previous: Sequence[Stimulus] = (),
+    noise: float = 0.0,
     seed: int = 0,
     budget_s: float = math.inf,
     solver: str = "auto",
@@ -65,35 +70,54 @@ def design_stimulus(
     """Maximise Eq. 7 of Pagnier et al. over the space, with the models' values as they stand.
 
     Args:
-        previous: Earlier stimuli, oldest first, which the new one should differ from.
+        previous: Earlier stimuli, oldest first, which the new one should differ from. The
+            criteria "refit" and "precision" take the models to be fitted to their recordings.
+        noise: Its deviation in those, for the same two criteria. It matters little.
         budget_s: After this long, finish with the best stimulus so far.
         solver, method: As for `odesim.simulate`.
     """
     deadline = time.monotonic() + budget_s
     space, settings = space or StimulusSpace(), settings or DesignSettings()
-    check_rivals(models)
+    check_rivals(models, fewest=1 if settings.criterion == "precision" else 2)
     check_number("seed", seed, at_least=0, whole=True)
-    criterion = Criterion(models, space, settings, previous, solver, method)
+    check_number("noise", noise, at_least=0)
+    problem = (models, space, settings, previous, solver, method)
+    informed = settings.criterion != "separation"
+    criterion = InformedCriterion(*problem, noise) if informed else Criterion(*problem)
     random = np.random.default_rng([seed, len(previous), 7])
     levels = [space.telegraph(random, graded=bool(i % 2)) for i in range(settings.starts)]
     starts = criterion.of_levels(np.stack(levels))
 
-    near, typical = ascend(
-        criterion.separation, criterion.project, starts, _SCALE_ITERATIONS, deadline
-    )
+    iterations = settings.iterations
+    if informed:
+        starts, iterations = _promising(criterion, starts, deadline), -(-iterations // 3)
+    near, typical = ascend(criterion.gain, criterion.project, starts, _SCALE_ITERATIONS, deadline)
     criterion.scale = typical.max().item() if typical.max() > 0 else 1.0
     if settings.method == "ipopt":
         w, failure = _by_ipopt(criterion, near, deadline)
     else:
-        points, values = ascend(criterion, criterion.project, starts, settings.iterations, deadline)
+        starts = near if informed else starts
+        points, values = ascend(criterion, criterion.project, starts, iterations, deadline)
         w, failure = points[values.argmax()], ""
-    reached = criterion.separation(w[None]).sqrt().item()
+    reached = criterion.separation(w[None]).sqrt().item() if len(models) > 1 else 0.0
     if time.monotonic() > deadline:
         failure = "The time for the design ran out"
     if not math.isfinite(reached):
         failure = "A candidate diverges on every stimulus that was tried"
     message = f"{failure}, so this stimulus is the best found, not an optimum." if failure else ""
     return Design(space.stimulus(criterion.levels(w).numpy()), reached, not failure, message)
+
+
+def _promising(criterion: Criterion, starts: Tensor, deadline: float) -> Tensor:
+    """The best few for a costly gain, after half have climbed the cheap separation."""
+    starts = criterion.project(starts)
+    if len(criterion.models) > 1:
+        half = starts[: -(-len(starts) // 2)]
+        half[:] = ascend(
+            criterion.separation, criterion.project, half, _SCALE_ITERATIONS, deadline
+        )[0]
+    gains = torch.cat([criterion.gain(some) for some in starts.split(_INFORMED_STARTS)])
+    return starts[gains.nan_to_num(-math.inf).argsort(descending=True)[:_INFORMED_STARTS]]
 
 
 def _by_ipopt(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Tensor, str]:

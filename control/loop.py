@@ -3,19 +3,23 @@
 import math
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from odesim.control import state
 from odesim.control.comparison import check_candidates
 from odesim.control.design import design_stimulus
 from odesim.control.evidence import Errors, Evidence
 from odesim.control.rounds import Round, Verdict
 from odesim.control.rules import EvidenceRule, ThresholdRule, ranking
 from odesim.control.space import DesignSettings, StimulusSpace
+from odesim.control.tournament import Tournament
 from odesim.control.wording import listed
 from odesim.errors import InputError, check_choice, check_number
+from odesim.fitting.intervals import Uncertainty, uncertainty
 from odesim.fitting.module import fit
 from odesim.fitting.noise import estimate_noise, responds
 from odesim.fitting.result import Fit, rmse
@@ -35,6 +39,7 @@ class Discrimination:
     Given the same recordings and seed, and no `budget_s`, it takes the same course.
 
     Args:
+        min_rounds: No verdict ends the loop before this many recordings.
         first: The first stimulus: "random" light of several levels, or one "box" pulse.
         blind: Start the candidates from random values, as is only fair against a simulated cell.
         budget_s: The time that `tell` should keep to, by using the best that it has found by then.
@@ -49,6 +54,7 @@ class Discrimination:
         design: DesignSettings | None = None,
         rule: EvidenceRule | ThresholdRule | None = None,
         max_rounds: int = 20,
+        min_rounds: int = 1,
         first: str = "random",
         blind: bool = True,
         budget_s: float | None = None,
@@ -56,6 +62,7 @@ class Discrimination:
     ) -> None:
         check_candidates(candidates)
         check_number("max_rounds", max_rounds, at_least=1, whole=True)
+        check_number("min_rounds", min_rounds, at_least=1, at_most=max_rounds, whole=True)
         check_choice("first stimulus", first, ("random", "box"))
         check_number("seed", seed, at_least=0, whole=True)
         if budget_s is not None:
@@ -75,17 +82,31 @@ class Discrimination:
         }
         self.rounds: list[Round] = []
         self.fits: dict[str, Fit] = {}
+        self.min_rounds = min_rounds
+        in_bouts = self.design.contest == "tournament"
+        self._referee = Tournament(self.rule, list(self.candidates)) if in_bouts else self.rule
+        self._standing: Verdict | None = None  # the rule's, on the rounds so far
         self._verdict: Verdict | None = None
+        self._sharpen = 0  # recordings still to make after the verdict
+        self._uncertainties: dict[str, Uncertainty] = {}
         self._next: Stimulus | None = None
 
     @property
     def finished(self) -> bool:
-        return self._verdict is not None
+        return self._verdict is not None and not self._sharpen
 
     @property
     def verdict(self) -> Verdict:
-        """Where things stand. Until the loop has finished, that is inconclusive."""
+        """Where things stand. Until the rule has ended the contest, that is inconclusive."""
         return self._verdict or self._inconclusive("The loop has not finished")
+
+    @property
+    def uncertainties(self) -> dict[str, Uncertainty]:
+        """Of each of the `fits`: intervals, bands for predictions, and what is not identified."""
+        if not self._uncertainties:
+            recordings = [r.recording for r in self._counted]
+            self._uncertainties = {n: uncertainty(f, recordings) for n, f in self.fits.items()}
+        return self._uncertainties
 
     def ask(self) -> Stimulus:
         """The next stimulus. The first call also compiles all that the rounds will need."""
@@ -116,7 +137,7 @@ class Discrimination:
         notes, evidence = list(recording.notes), None
         if responds(recording):
             self.fits = self._refit(recordings, began + _FIT_SHARE * self.budget_s)
-            evidence = Evidence.of(self.fits, recordings)
+            evidence = Evidence.of(self.fits, recordings, predictions)
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
             notes.append(
@@ -124,8 +145,7 @@ class Discrimination:
             )
         parameters = {name: self._model(name).values() for name in self.candidates}
         number = len(self.rounds) + 1
-        self.rounds.append(Round(number, recording, predictions, predicted, parameters, evidence))
-        self._verdict, self._next = self._judge(), None
+        self._take(Round(number, recording, predictions, predicted, parameters, evidence))
         if design and not self.finished:
             self._next, message = self._propose(began + self.budget_s - time.monotonic())
             notes += [message] if message else []
@@ -134,8 +154,31 @@ class Discrimination:
         return self.rounds[-1]
 
     def stop(self, reason: str) -> None:
-        """End the loop early, as when the cell is lost. `reason` begins the verdict's sentence."""
-        self._verdict = self._verdict or self._inconclusive(reason.rstrip("."))
+        """End the loop early, as when the cell is lost. Unless the rule has reached a verdict
+        already, `reason` begins the sentence of an inconclusive one."""
+        self._verdict = self._verdict or self._standing or self._inconclusive(reason.rstrip("."))
+        self._sharpen = 0
+
+    def state(self) -> dict[str, Any]:
+        """All that `restore` needs beside the recordings and predictions, as strict JSON."""
+        return state.dump(self.rounds, self.fits)
+
+    def restore(
+        self,
+        stored: Mapping[str, Any],
+        recordings: Sequence[Recording],
+        predictions: Sequence[Mapping[str, Array]],
+    ) -> None:
+        """Bring a new loop with the same settings to an earlier `state()`, without any fit.
+
+        There is one recording, and one `Round.predictions`, for each of its rounds.
+        """
+        if self.rounds:
+            raise InputError("This loop has begun. Restore the state into a new one.")
+        rounds = state.load_rounds(stored, recordings, predictions)
+        self.fits = state.load_fits(stored, self.candidates, rounds, self.fitting)
+        for one in rounds:
+            self._take(one)
 
     @property
     def _counted(self) -> list[Round]:
@@ -164,15 +207,21 @@ class Discrimination:
             )
         return fits
 
-    def _judge(self) -> Verdict | None:
+    def _take(self, one: Round) -> None:
+        self.rounds.append(one)
+        self._next, self._uncertainties = None, {}
+        if self._verdict:
+            self._sharpen = max(0, self._sharpen - 1)
+        elif one.evidence:
+            self._standing = self._referee.judge(self._counted)
+            if self._standing and len(self.rounds) >= self.min_rounds:
+                self._verdict = self._standing
+                self._sharpen = self.design.sharpen if self._verdict.winner else 0
         latest = self.rounds[-_MOST_FLAT:]
         if len(latest) == _MOST_FLAT and not any(r.evidence for r in latest):
-            return self._inconclusive("The cell does not respond: check the light and the seal")
-        if self.rounds[-1].evidence and (verdict := self.rule.judge(self._counted)):
-            return verdict
+            self.stop("The cell does not respond: check the light and the seal")
         if len(self.rounds) >= self.max_rounds:
-            return self._inconclusive(f"The limit of {self.max_rounds} rounds is reached")
-        return None
+            self.stop(f"The limit of {self.max_rounds} rounds is reached")
 
     def _inconclusive(self, reason: str) -> Verdict:
         if not (counted := self._counted):
@@ -191,7 +240,10 @@ class Discrimination:
             box = self.first == "box"
             levels = self.space.box() if box else self.space.telegraph(random, graded=True)
             return self.space.stimulus(levels), ""
-        models = [self._model(name) for name in self.rule.contenders(self._counted)]
+        if self._verdict and self._verdict.winner:
+            precision = replace(self.design, criterion="precision")
+            return self._design([self._model(self._verdict.winner)], precision, budget_s)
+        models = [self._model(name) for name in self._referee.contenders(self._counted)]
         return self._design(models, self.design, budget_s)
 
     def _design(
@@ -202,6 +254,7 @@ class Discrimination:
             self.space,
             settings,
             previous=[r.recording.stimulus for r in self.rounds],
+            noise=math.sqrt(self._counted[-1].predicted.noise.long_run) if self.fits else 0.0,
             seed=self.seed,
             budget_s=budget_s,
             solver=self.fitting.solver,

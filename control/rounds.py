@@ -1,7 +1,8 @@
 """What the loop gives back: its rounds and its verdict."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 from odesim.control.evidence import Errors, Evidence
 from odesim.recording import Array, Recording
@@ -56,3 +57,15 @@ class Round:
     def noise(self) -> float:
         """The estimated deviation of the noise, in the output's unit."""
         return self.predicted.noise.deviation
+
+    def log_odds(self, name: str, rival: str) -> float:
+        """For one candidate against another, from their predictions of this recording."""
+        if self.evidence is None:
+            return 0.0
+        return self.predicted.log_odds(name, rival, self.evidence.prediction_yardsticks)
+
+    def among(self, names: Sequence[str]) -> Self:
+        """The round as a rule sees it, if only these candidates are in the contest."""
+        evidence = self.evidence
+        evidence = evidence and replace(evidence, fitted=evidence.fitted.among(names))
+        return replace(self, predicted=self.predicted.among(names), evidence=evidence)

@@ -11,6 +11,7 @@ from odesim.control.evidence import Evidence
 from odesim.control.rounds import Round, Verdict
 from odesim.control.wording import above_noise, amount, listed, odds
 from odesim.errors import check_number
+from odesim.fitting.noise import REPEATS
 
 # A finding must hold in this many rounds in a row, each with its own stimulus and fresh starts.
 _STREAK = 2
@@ -60,7 +61,7 @@ class ThresholdRule:
             return None
         why = f"It is simpler than {listed(others)}, also under" if others else "No rival is under"
         sentence = (
-            f"{name} wins after {len(rounds)} recordings. It predicted the last one with an error "
+            f"{name} wins after {last.number} recordings. It predicted the last one with an error "
             f"of {amount(errors[name], last.recording)}, and no parameter moved by more than "
             f"{change:.2g}. {why} the threshold."
         )
@@ -103,7 +104,7 @@ class EvidenceRule:
                 return self._conclusive(rounds, name)
             if all(self._matches(rounds, twin, name) for twin in twins):
                 sentence = (
-                    f"No stimulus tells {listed([name, *twins])} apart after {len(rounds)} "
+                    f"No stimulus tells {listed([name, *twins])} apart after {rounds[-1].number} "
                     "recordings. Each is adequate, and none is simpler."
                 )
                 return Verdict("inconclusive", None, names, sentence)
@@ -125,8 +126,8 @@ class EvidenceRule:
     def _prediction_odds(self, rounds: Sequence[Round], name: str, rival: str) -> float:
         """Summed back from the newest round for as long as that helps, since even the true model
         predicts badly until its parameters are known."""
-        leads = accumulate(r.predicted.lead(name, rival) for r in rounds[:0:-1])
-        return _evidence(rounds[-1]).log_odds(max(list(leads)[_STREAK - 1 :], default=0.0))
+        sums = accumulate(r.log_odds(name, rival) for r in rounds[:0:-1])
+        return max(list(sums)[_STREAK - 1 :], default=0.0)
 
     def _beats(self, rounds: Sequence[Round], name: str, rival: str) -> bool:
         """Its predictions were better, and refits from fresh starts did not rescue the rival."""
@@ -134,15 +135,15 @@ class EvidenceRule:
         return min(self._prediction_odds(rounds, name, rival), *refits) >= math.log(self.odds)
 
     def _matches(self, rounds: Sequence[Round], name: str, rival: str) -> bool:
-        """The rival gains nothing, on data that would have shown a gain as large as the tolerance,
+        """The rival gains nothing, the fits rule out a hidden gain as large as the tolerance,
         and the stimuli made to separate the two either could not or went against the rival."""
         evidence, needed = _evidence(rounds[-1]), math.log(self.odds)
         limit = self.tolerance * evidence.signal_range
-        if evidence.log_odds(evidence.fitted.samples * limit**2) < needed:
+        if evidence.most_gain(name, rival, needed) > limit:
             return False
         for r in rounds[-_STREAK:]:
             apart = np.sqrt(np.mean(np.square(r.predictions[name] - r.predictions[rival])))
-            refuted = evidence.log_odds(r.predicted.lead(name, rival)) >= needed
+            refuted = r.log_odds(name, rival) >= needed
             chance = needed * (evidence.complexity[rival] == evidence.complexity[name])
             if _evidence(r).fit_odds(rival, name) > chance or not (apart <= limit or refuted):
                 return False
@@ -152,7 +153,7 @@ class EvidenceRule:
         last, names = rounds[-1], ranking(rounds, name)
         evidence, errors = _evidence(last), last.prediction_rmse
         parts = [
-            f"{name} wins after {len(rounds)} recordings. It predicted the last one with an error "
+            f"{name} wins after {last.number} recordings. It predicted the last one with an error "
             f"of {amount(errors[name], last.recording)}, where the noise is "
             f"{amount(last.noise, last.recording)}."
         ]
@@ -178,8 +179,12 @@ class EvidenceRule:
     def _none_adequate(self, rounds: Sequence[Round]) -> Verdict:
         names, last = ranking(rounds), rounds[-1]
         sentence = (
-            f"No candidate is adequate after {len(rounds)} recordings. The best is {names[0]}, then "
+            f"No candidate is adequate after {last.number} recordings. The best is {names[0]}, then "
             f"{listed(names[1:])}. {above_noise(_evidence(last), names[0], last.recording)}, where "
             f"{self.tolerance:.2%} is tolerated."
         )
+        if _evidence(last).fitted.noise.source != REPEATS:
+            sentence += (
+                " Noise that grows with the signal counts as misfit, unless there are repeats."
+            )
         return Verdict("none_adequate", None, names, sentence)

@@ -129,11 +129,17 @@ class DesignSettings:
     """
     Attributes:
         method: "gradient" is projected gradient ascent from many starts. "ipopt" uses cyipopt.
+        criterion: What a stimulus maximises. "separation" is the difference of the predictions
+            (Eq. 7). "refit" is what would be left of it after refitting (Buzzi-Ferraris).
+            "precision" is the information on the parameters (D-optimality).
         amplitude_cost: c1 of Eq. 7, as the share of the separation that full power throughout costs.
         memory_cost: c2 of Eq. 7, likewise, for the overlap with each remembered stimulus.
         memory: How many earlier stimuli are remembered.
         starts: Random stimuli to start from. Ipopt takes the best two of them.
         iterations: Of each start.
+        contest: In a loop, "joint" designs for all unbeaten candidates at once. In a "tournament"
+            they meet two at a time, in the order given, and the winner stays on.
+        sharpen: In a loop, further recordings after a win, for the "precision" of the winner.
     """
 
     method: str = "gradient"
@@ -142,9 +148,15 @@ class DesignSettings:
     memory: int = 5
     starts: int = 16
     iterations: int = 60
+    criterion: str = "separation"
+    contest: str = "joint"
+    sharpen: int = 0
 
     def __post_init__(self) -> None:
         check_choice("design method", self.method, ("gradient", "ipopt"))
+        check_choice("design criterion", self.criterion, ("separation", "refit", "precision"))
+        check_choice("design contest", self.contest, ("joint", "tournament"))
+        check_number("sharpen", self.sharpen, at_least=0, whole=True)
         check_number("amplitude_cost", self.amplitude_cost, at_least=0)
         check_number("memory_cost", self.memory_cost, at_least=0)
         check_number("memory", self.memory, at_least=0, whole=True)

@@ -5,28 +5,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import fdtri
 
+from odesim.fitting.correlation import autocovariance, long_run
 from odesim.recording import Array, Recording
 
+REPEATS, BASELINE, DIFFERENCES = "repeats", "the baseline", "sample-to-sample differences"
 _SHORTEST_BASELINE = 30  # samples
-_LONGEST_SERIES = 200_000  # samples; more would not change the estimate
+_SLOW_BIN = 32  # samples
 
 
 @dataclass(frozen=True)
 class Noise:
     """
     Attributes:
-        variance: Of one sample of the averaged recording.
+        variance: Of one sample of the averaged recording, as a mean over time.
         long_run: The variance that independent samples would need to make a mean as uncertain as
             these correlated ones do. For white noise it equals `variance`.
-        square_long_run: The same for the squared noise.
+        redundancy: How many samples tell as much of the variance as one independent sample.
         samples: How many the estimate rests on.
         source: "repeats", "the baseline" or "sample-to-sample differences".
     """
 
     variance: float
     long_run: float
-    square_long_run: float
+    redundancy: float
     samples: int
     source: str
 
@@ -34,41 +37,57 @@ class Noise:
     def deviation(self) -> float:
         return math.sqrt(self.variance)
 
-    def least_misfit(self, rmse: float, samples: int) -> float:
-        """The RMS of what noise cannot explain in an error measured on that many samples, giving
-        the model the benefit of three standard errors."""
-        doubt = 3 * math.sqrt(self.square_long_run * (1 / samples + 1 / self.samples))
-        return math.sqrt(max(0.0, rmse * rmse - self.variance - doubt))
+    def least_misfit(self, rmse: float, samples: int, confidence: float = 0.999) -> float:
+        """The RMS of what noise cannot explain in an error measured on that many samples. The
+        model has the benefit of the doubt, both in that error and in this estimate (an F test)."""
+        freedom = (max(count / self.redundancy, 2.0) for count in (samples, self.samples))
+        return math.sqrt(max(0.0, rmse * rmse - self.variance * fdtri(*freedom, confidence)))
 
 
 def estimate_noise(recordings: Sequence[Recording]) -> Noise:
     """From repeats if there are any, else from the stretch before the input first changes, and
-    failing that from second differences, which holds only for white noise."""
-    source, samples = "repeats", 0
-    series: list[Array] = []
-    for recording in recordings:
-        if recording.repeats is not None and (count := len(recording.repeats)) > 1:
-            kept = recording.repeats[:, recording.counted]
-            kept = kept - kept[0]  # so that equal repeats give exactly zero
-            series += list((kept - kept.mean(axis=0)) / math.sqrt(count - 1))
-            samples += (count - 1) * kept[0].size
-    if not series:
-        source = "the baseline"
-        series = [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]
-    if series:
-        # Baselines are centred together, since an offset between sweeps is noise to a fit too.
-        centre = np.concatenate(series).mean(axis=0)
-        series = [part - centre for part in series]
-        squares = [part**2 for part in series]
-        variance = float(np.concatenate(squares).mean())
-        spread = long_run_variance([square - variance for square in squares])
-        samples = samples or sum(part.size for part in series)
-        return Noise(variance, long_run_variance(series), spread, samples, source)
+    failing that from second differences, which holds only for white noise. Only repeats show
+    noise that grows with the signal."""
+    return measure_noise(recordings)[0]
+
+
+def measure_noise(recordings: Sequence[Recording]) -> tuple[Noise, Array]:
+    """The estimate, and its autocovariance."""
+    if repeated := [d for r in recordings if (d := departures(r)) is not None]:
+        series = [np.moveaxis(d, 0, 1) * math.sqrt(len(d)) for d in repeated]
+        return _of_series(series, sum(d.size - d[0].size for d in repeated), REPEATS)
+    if baselines := [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]:
+        # They are centred together, since an offset between sweeps is noise to a fit too.
+        centre = np.concatenate(baselines).mean(axis=0)
+        return _of_series([b - centre for b in baselines], sum(b.size for b in baselines), BASELINE)
     bends = np.concatenate([np.diff(r.output[r.counted], 2, axis=0).ravel() for r in recordings])
     # The median passes over the few bends that are signal. 0.6745 is that of |N(0, 1)|.
     variance = float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if len(bends) else 0.0
-    samples = max(len(bends) // 5, 1)
-    return Noise(variance, variance, 2 * variance**2, samples, "sample-to-sample differences")
+    return Noise(variance, variance, 1.0, len(bends) // 5, DIFFERENCES), np.array([variance])
+
+
+def departures(recording: Recording) -> Array | None:
+    """Each repeat less their mean, as (repeats, counted samples, outputs), or None without
+    repeats. Their squares sum to the variance of the averaged recording."""
+    if recording.repeats is None or (count := len(recording.repeats)) < 2:
+        return None
+    kept = recording.repeats.reshape(count, len(recording), -1)[:, recording.counted]
+    if not np.isfinite(kept).all():
+        return None
+    kept = kept - kept[0]  # so that equal repeats give exactly zero
+    return (kept - kept.mean(axis=0)) / math.sqrt(count * (count - 1))
+
+
+def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Noise, Array]:
+    covariance = autocovariance(series)
+    size = sum(part.size for part in series)
+    variance = sum(float(np.square(part).sum()) for part in series) / size
+    redundancy = 1.0
+    if variance > 0 and covariance[0] > 0:
+        # Noise that comes and goes with the signal has heavy tails, and so tells less.
+        kurtosis = sum(float(np.square(part * part / variance).sum()) for part in series) / size
+        redundancy = (2 * np.square(covariance / covariance[0]).sum() - 1) * max(1, kurtosis / 3)
+    return Noise(variance, long_run(covariance), float(redundancy), samples, source), covariance
 
 
 def _baseline(recording: Recording) -> Array:
@@ -82,23 +101,26 @@ def _baseline(recording: Recording) -> Array:
     return baseline[:0] if driven and u[0].any() else baseline
 
 
-def long_run_variance(series: Sequence[Array]) -> float:
-    """The sum of the autocovariance of zero-mean series over all lags, cut where sums of
-    neighbouring lags first turn negative (Geyer's rule). It is at least the variance."""
-    columns = [c[:_LONGEST_SERIES] for part in series for c in part.reshape(len(part), -1).T]
-    covariance = np.zeros(max(map(len, columns)) + 2)
-    for column in columns:
-        spectrum = np.fft.rfft(column, 1 << (2 * len(column)).bit_length())
-        covariance[: len(column)] += np.fft.irfft(np.abs(spectrum) ** 2)[: len(column)]
-    covariance /= sum(map(len, columns))
-    pairs = covariance[:-1:2] + covariance[1::2]
-    return float(max(covariance[0], 2 * pairs[: (pairs <= 0).argmax()].sum() - covariance[0]))
-
-
 def responds(recording: Recording) -> bool:
     """False if the input is zero throughout, or the output varies no more than its noise."""
     output = recording.output[recording.counted]
-    if not recording.stimulus.input.any() or not np.ptp(output):
+    if not recording.stimulus.input.any() or not np.ptp(output, axis=0).any():
         return False
-    deviation = math.sqrt(output.var(axis=0).mean())
-    return estimate_noise([recording]).least_misfit(deviation, output.size) > 0
+    noise = estimate_noise([recording])
+    # One short baseline says so little that a stricter test would throw real responses away.
+    confidence = 0.99 if noise.source == BASELINE and noise.redundancy > 2 else 0.9999
+    if noise.least_misfit(math.sqrt(output.var(axis=0).mean()), output.size, confidence) > 0:
+        return True
+    # A slow response can be far below fast noise, and still be plain once that is averaged out.
+    if (repeats := departures(recording)) is None or len(output) < _SLOW_BIN**2:
+        return False
+    slow = binned(output, _SLOW_BIN)
+    series = binned(np.moveaxis(repeats, 0, 1), _SLOW_BIN) * math.sqrt(len(repeats))
+    noise, _ = _of_series([series], series.size - slow.size, REPEATS)
+    return noise.least_misfit(math.sqrt(slow.var(axis=0).mean()), slow.size, confidence) > 0
+
+
+def binned(values: Array, width: int) -> Array:
+    """Means over that many rows at a time. Rows that fill no bin are dropped."""
+    width = min(width, len(values))
+    return values[: len(values) // width * width].reshape(-1, width, *values.shape[1:]).mean(axis=1)

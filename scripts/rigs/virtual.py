@@ -22,13 +22,14 @@ def prepare(config: Mapping[str, Any]) -> Bench:
 
 def make_cell(config: Mapping[str, Any]) -> VirtualCell:
     reference = config["reference"]
-    for key in ("noise", "noise_tau_ms"):
+    for key in ("noise", "noise_tau_ms", "channel_noise"):
         check_number(f"reference.{key}", reference[key], at_least=0)
     return VirtualCell(
         load_reference(reference),
         reference["noise"],
         config["seed"],
         noise_tau_ms=reference["noise_tau_ms"],
+        channel_noise=reference["channel_noise"],
         protocol=make_protocol(config),
         method=reference["method"],
     )
