@@ -67,6 +67,10 @@ def _blocks(source: Source, sheet: Any) -> Iterator[list[str]]:
 
 
 def _text(value: object) -> str:
-    if value is None or isinstance(value, int | float):
+    if isinstance(value, float):  # without a decimal mark, which cells of text may spell otherwise
+        digits, _, exponent = repr(value).partition("e")
+        whole, _, fraction = digits.partition(".")
+        return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}"
+    if value is None or isinstance(value, int):
         return "" if value is None else repr(value)
     return '"{}"'.format(" ".join(str(value).split()).replace('"', '""'))

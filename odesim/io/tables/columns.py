@@ -39,13 +39,12 @@ def read_columns(
     source: Source,
     blocks: Iterator[list[str]],
     settings: ReadSettings,
-    dialect: Dialect | None = None,
 ) -> tuple[list[Column], np.ndarray]:
     """The columns, and the line of each row. Each line in `blocks` but the last had a line end."""
     lines = next(blocks, [])
     head = _head(lines)
     lines[: len(head)] = head
-    dialect = dialect or detect_dialect(source, head, settings)
+    dialect = detect_dialect(source, head, settings)
     header = find_header(source, head, dialect)
     titles = {line for line in head[: header.first] if line.strip()}
     parser = _Parser(source, dialect, len(header.titles), titles)

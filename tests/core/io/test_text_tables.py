@@ -143,6 +143,14 @@ def test_a_workbook_reads_from_its_one_sheet_of_numbers(tmp_path, cell, assert_i
     assert_is_cell(read_recordings(workbook(tmp_path / "cell.xlsx", cell, 1)))
 
 
+def test_a_workbook_may_hold_numbers_as_text_with_a_decimal_comma(tmp_path, cell, assert_is_cell):
+    book = openpyxl.load_workbook(path := workbook(tmp_path / "cell.xlsx", cell, 1))
+    for entry in book["Day 1"]["D"][3:]:
+        entry.value = str(entry.value).replace(".", ",")
+    book.save(path)
+    assert_is_cell(read_recordings(path))
+
+
 def test_several_sheets_are_asked_about(tmp_path, cell, assert_is_cell):
     path = workbook(tmp_path / "cell.xlsx", cell, 2)
     assert re.search(r'"Day 1", 3 "Day 2".*read\.sheet', inspect_recordings(path)["questions"][0])
