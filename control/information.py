@@ -41,10 +41,8 @@ class InformedCriterion(Criterion):
     ) -> None:
         super().__init__(models, space, settings, previous, solver, method)
         pulse = space.stimulus(space.box()).input
-        peaks = [
-            self._simulate(m, pulse, p).nan_to_num(0, 0, 0).abs().max() for m, p in self.models
-        ]
-        noise = max(noise, RESOLUTION * float(max(peaks))) or 1.0
+        typical = torch.stack([self._simulate(model, pulse, own) for model, own in self.models])
+        noise = max(noise, RESOLUTION * float(typical.nan_to_num(0, 0, 0).abs().max())) or 1.0
         self.probes = [self._probes(model, previous, noise) for model in models]
 
     def gain(self, w: Tensor) -> Tensor:

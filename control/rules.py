@@ -179,12 +179,10 @@ class EvidenceRule:
     def _none_adequate(self, rounds: Sequence[Round]) -> Verdict:
         names, last = ranking(rounds), rounds[-1]
         sentence = (
-            f"No candidate is adequate after {last.number} recordings. The best is {names[0]}, then "
-            f"{listed(names[1:])}. {above_noise(_evidence(last), names[0], last.recording)}, where "
-            f"{self.tolerance:.2%} is tolerated."
+            f"No candidate is adequate after {last.number} recordings. The best is {names[0]}, "
+            f"then {listed(names[1:])}. {above_noise(_evidence(last), names[0], last.recording)}, "
+            f"where {self.tolerance:.2%} is tolerated."
         )
         if _evidence(last).fitted.noise.source != REPEATS:
-            sentence += (
-                " Noise that grows with the signal counts as misfit, unless there are repeats."
-            )
+            sentence += " Without repeats, noise that grows with the signal counts as misfit."
         return Verdict("none_adequate", None, names, sentence)

@@ -132,7 +132,7 @@ class DesignSettings:
         criterion: What a stimulus maximises. "separation" is the difference of the predictions
             (Eq. 7). "refit" is what would be left of it after refitting (Buzzi-Ferraris).
             "precision" is the information on the parameters (D-optimality).
-        amplitude_cost: c1 of Eq. 7, as the share of the separation that full power throughout costs.
+        amplitude_cost: c1 of Eq. 7, as the share of the gain that full power throughout costs.
         memory_cost: c2 of Eq. 7, likewise, for the overlap with each remembered stimulus.
         memory: How many earlier stimuli are remembered.
         starts: Random stimuli to start from. Ipopt takes the best two of them.

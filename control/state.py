@@ -57,9 +57,7 @@ def load_rounds(
     if stored.get("format") != FORMAT:
         raise InputError("This state of a loop is of an unknown format. Tell its recordings again.")
     if not len(stored["rounds"]) == len(recordings) == len(predictions):
-        raise InputError(
-            f"The state has {len(stored['rounds'])} rounds. Give as many recordings and predictions."
-        )
+        raise InputError(f"The state has {len(stored['rounds'])} rounds. Give the data of each.")
     rounds = []
     for n, one in enumerate(stored["rounds"]):
         if evidence := one["evidence"]:

@@ -5,11 +5,17 @@ from typing import TYPE_CHECKING
 from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from odesim.fitting.intervals import Uncertainty, uncertainty
     from odesim.fitting.module import fit
     from odesim.fitting.result import Fit
     from odesim.fitting.settings import FitSettings
 
-__all__ = ["Fit", "FitSettings", "fit"]
+__all__ = ["Fit", "FitSettings", "Uncertainty", "fit", "uncertainty"]
 
-_HOMES = {"module": ("fit",), "result": ("Fit",), "settings": ("FitSettings",)}
+_HOMES = {
+    "intervals": ("Uncertainty", "uncertainty"),
+    "module": ("fit",),
+    "result": ("Fit",),
+    "settings": ("FitSettings",),
+}
 __getattr__ = on_first_use(__name__, _HOMES)

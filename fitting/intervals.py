@@ -56,7 +56,7 @@ class Uncertainty:
     _scatter: "_Scatter" = field(repr=False)
 
     def band(self, stimulus: Stimulus) -> Array:
-        """The half-width about `fit.predict(stimulus)` at each sample, for the noiseless response."""
+        """The half-width about `fit.predict(stimulus)` at each sample, without the noise."""
         slopes = _jacobian(self._fit, stimulus, len(self._fit.gains) - 1)
         widths = self._scatter.half_widths(slopes.reshape(-1, slopes.shape[-1]), self.level)
         return widths.reshape(len(stimulus), *([-1] if slopes.shape[1] > 1 else []))
@@ -117,9 +117,8 @@ class _Scatter:
             pairs = zip(recordings, fit.predictions, strict=True)
             residuals = [binned(np.nan_to_num(r.residual(p), 0, 0, 0), width) for r, p in pairs]
             self.blocks = [_from_residuals(basis, residuals)] if seen.any() else []
-        self.floor = (
-            _SOLVER_ERROR * max(np.abs(r.output[r.counted]).max() for r in recordings)
-        ) ** 2
+        peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
+        self.floor = (_SOLVER_ERROR * peak) ** 2
 
     def half_widths(self, contrasts: Array, level: float) -> Array:
         """Of the intervals for contrasts (rows, coordinates), by Student's t."""

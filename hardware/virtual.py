@@ -9,7 +9,7 @@ from odesim.errors import InputError, check_number
 from odesim.hardware.channels import noisy_occupancies, outputs_of
 from odesim.hardware.rig import Protocol
 from odesim.models.base import Model
-from odesim.recording import Array, Recording, Stimulus
+from odesim.recording import Array, Channel, Recording, Stimulus
 from odesim.solvers import respond
 
 
@@ -19,7 +19,7 @@ class VirtualCell:
     `noise` is the standard deviation of the averaged recording, in the output's unit.
     `noise_tau_ms` is its correlation time, as after an amplifier's low-pass filter; 0 is white.
     `channel_noise` is α of Pagnier et al., Eq. 10, in 1/√ms. It shakes the occupancies of each
-    single repeat, and the measurement noise is added to that.
+    single repeat, and the measurement noise is added to that. `unit` labels the output.
     """
 
     def __init__(
@@ -32,6 +32,7 @@ class VirtualCell:
         channel_noise: float = 0.0,
         protocol: Protocol | None = None,
         method: str = "auto",
+        unit: str = "",
     ) -> None:
         check_number("noise", noise, at_least=0)
         check_number("noise_tau_ms", noise_tau_ms, at_least=0)
@@ -49,6 +50,7 @@ class VirtualCell:
         self.protocol = protocol or Protocol()
         self.method = method
         self.seed = seed
+        self.channel = Channel("output", unit)
         # Each recording has its own random stream, so a resumed run need only set this count.
         self.recorded = 0
 
@@ -77,7 +79,11 @@ class VirtualCell:
             clean = outputs_of(self.model, stimulus, paths)
         repeats = clean + noise
         return Recording(
-            stimulus, repeats.mean(axis=0), repeats=repeats, name=f"recording {self.recorded}"
+            stimulus,
+            repeats.mean(axis=0),
+            self.channel,
+            repeats=repeats,
+            name=f"recording {self.recorded}",
         )
 
     def _noise(self, random: np.random.Generator, shape: tuple[int, ...], dt: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from odesim.scripts.console import say
 from odesim.scripts.run_folder import RunFolder
 
 if TYPE_CHECKING:
-    from odesim.fitting import Fit
+    from odesim.fitting import Fit, Uncertainty
 
 
 def load_recordings(config: Mapping[str, Any]) -> list[Recording]:
@@ -36,9 +36,9 @@ def fit_notes(fits: Mapping[str, "Fit"]) -> list[str]:
     return [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
 
 
-def describe_fit(fit: "Fit") -> dict[str, Any]:
+def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[str, Any]:
     """A fit, as it stands in result.json."""
-    return {
+    described = {
         "rmse": fit.rmse,
         "parameters": dict(fit.parameters),
         "fixed": [name for name, value in fit.model.named_parameters() if not value.requires_grad],
@@ -47,6 +47,10 @@ def describe_fit(fit: "Fit") -> dict[str, Any]:
         "offset": fit.offset,
         "gains": list(fit.gains),
     }
+    if uncertainty:
+        names = ("level", "source", "intervals", "unidentified", "combinations", "statement")
+        described["uncertainty"] = {name: getattr(uncertainty, name) for name in names}
+    return described
 
 
 def store_models(folder: RunFolder, fits: Mapping[str, "Fit"]) -> None:
@@ -55,9 +59,16 @@ def store_models(folder: RunFolder, fits: Mapping[str, "Fit"]) -> None:
 
 
 def store_predictions(
-    folder: RunFolder, name: str, predictions: Mapping[str, Array], **more: Any
+    folder: RunFolder,
+    name: str,
+    predictions: Mapping[str, Array],
+    bands: Mapping[str, Array] | None = None,
+    **more: Any,
 ) -> None:
+    """`bands` are the half-widths about the predictions."""
     arrays = {"models": list(predictions), "output": list(predictions.values()), **more}
+    if bands:
+        arrays["band"] = [bands[model] for model in predictions]
     folder.write_arrays(f"predictions/{name}.npz", arrays)
 
 

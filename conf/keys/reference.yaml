@@ -12,3 +12,4 @@ preset:
   model: null
   values: {}
   printed: {}
+  unit: ""

@@ -9,6 +9,7 @@ reference:
   noise_tau_ms: 6.5
   preset:
     model: opsin6_hill
+    unit: nA
     values:
       k1: 200000.0
       k2: 406.29

@@ -8,10 +8,11 @@ from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.report.sections import (
     errors_caption,
     parameter_tables,
+    read_bands,
     read_predictions,
     recording_figures,
 )
-from odesim.scripts.report.traces import axis_title, draw_stimulus
+from odesim.scripts.report.traces import axis_title, draw_band, draw_stimulus
 from odesim.scripts.run_folder import RunFolder
 
 
@@ -35,7 +36,11 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
 
     yield Heading("The next stimulus", "Play next_stimulus.csv, then run design again on all data.")
     rivals = " and ".join(design["models"])
-    caption = f"Designed to separate {rivals}. Separation is the RMS difference of predictions."
+    aim = "sharpen the parameters of" if design.get("criterion") == "precision" else "separate"
+    caption = (
+        f"Designed to {aim} {rivals}. Separation is the RMS difference of predictions. Shading is "
+        "the 95% band of each."
+    )
     yield Figure(_next(folder, list(candidates)), "What the candidates predict", caption, wide=True)
 
     yield Heading("Recordings so far", "Each candidate is fitted to all of them at once.")
@@ -55,10 +60,13 @@ def _next(folder: RunFolder, names: list[str]) -> str:
         figure = plots.canvas(plots.WIDE, 3.8)
         light, output = figure.subplots(2, sharex=True, height_ratios=(1, 3.5))
         draw_stimulus(light, stimulus)
-        predictions = read_predictions(folder, "next")
+        predictions, bands = read_predictions(folder, "next"), read_bands(folder, "next")
         for name, trace in predictions.items():
             at = plots.thin(trace, 1000)
-            output.plot(stimulus.time[at], trace[at], color=plots.colour(names.index(name)))
+            shade = plots.colour(names.index(name))
+            output.plot(stimulus.time[at], trace[at], color=shade)
+            if name in bands:
+                draw_band(output, stimulus.time, trace, bands[name], shade)
         output.set(xlabel="Time (ms)", ylabel=axis_title(like.channel))
         plots.legend(figure, list(output.lines), list(predictions))
         figure.align_ylabels()

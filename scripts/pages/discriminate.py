@@ -42,7 +42,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Heading(
         "Predictions over data",
         "Each prediction was made before its recording; those of round 1 come from the start "
-        "values. A residual is data minus prediction.",
+        "values. Shading is a prediction's 95% band. A residual is data minus prediction.",
     )
     labels = [
         (f"Round {number}", f"RMSE: {errors_caption(one['prediction_rmse'], unit)}.")
@@ -83,7 +83,7 @@ def _headline(result: dict[str, Any]) -> Headline:
         "Time computing": f"{sum(one['compute_s'] for one in rounds):.1f} s",
         "Cell": result["cell"],
     }
-    if not result["finished"]:
+    if not result["finished"] and not result["winner"]:
         return Headline("No verdict yet", result["summary"], facts, "open")
     if result["outcome"] == "conclusive":
         return Headline(f"Conclusive: {result['winner']} wins", result["summary"], facts, "good")

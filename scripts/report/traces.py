@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
@@ -39,8 +40,13 @@ class TracePlot:
             handles = [self.axes[1].plot([], color=shade)[0] for shade in shades]
             plots.legend(self.figure, handles, ["data", *names], loc="upper right")
 
-    def draw(self, recording: Recording, predictions: Mapping[str, Array]) -> str:
-        """The picture of one recording."""
+    def draw(
+        self,
+        recording: Recording,
+        predictions: Mapping[str, Array],
+        bands: Mapping[str, Array] | None = None,
+    ) -> str:
+        """The picture of one recording. `bands` are half-widths about the predictions."""
         light, output, residual = self.axes
         time, counted = recording.stimulus.time, recording.counted
         with plots.style(), np.errstate(all="ignore"):
@@ -56,6 +62,8 @@ class TracePlot:
             for name, trace in predictions.items():
                 shade = plots.colour(self.names.index(name))
                 self._line(output, time, trace, shade, 0.9)
+                if bands and name in bands:
+                    draw_band(output, time, trace, bands[name], shade)
                 gap = np.where(counted, recording.output - trace, np.nan)
                 # The smallest residual goes on top, where the others cannot hide it.
                 size = np.abs(_span(errors[name])).max()
@@ -94,6 +102,17 @@ def draw_stimulus(axes: Axes, stimulus: Stimulus, buckets: int = 500) -> None:
     axes.set_xlim(time[0], time[-1])
     axes.set_ylim(low - 0.04 * (high - low), high + 0.08 * (high - low))
     axes.set_ylabel(axis_title(stimulus.channel, 14))
+
+
+def draw_band(axes: Axes, time: Array, trace: Array, half_width: Array, shade: str) -> None:
+    """It leaves the limits alone, so that a wide band cannot flatten the traces."""
+    at = plots.thin(trace, 200)
+    reach = 10 * np.ptp(_span(trace))
+    half = np.nan_to_num(half_width[at], nan=reach).clip(max=reach)
+    middle = np.nan_to_num(trace[at]).clip(-1e100, 1e100)
+    outline = np.c_[np.r_[time[at], time[at][::-1]], np.r_[middle - half, (middle + half)[::-1]]]
+    band = PolyCollection([outline], facecolors=shade, alpha=0.2, linewidths=0, zorder=1.5)
+    axes.add_collection(band, autolim=False)
 
 
 def axis_title(channel: Channel, length: int = 28) -> str:

@@ -32,6 +32,7 @@ def make_cell(config: Mapping[str, Any]) -> VirtualCell:
         channel_noise=reference["channel_noise"],
         protocol=make_protocol(config),
         method=reference["method"],
+        unit="" if reference["model"] else reference["preset"].get("unit", ""),
     )
 
 

@@ -2,7 +2,7 @@
 
 from odesim import control
 from odesim.export import write_atf
-from odesim.fitting import FitSettings
+from odesim.fitting import FitSettings, uncertainty
 from odesim.io import write_stimulus
 from odesim.models.files import load_model
 from odesim.scripts import results
@@ -22,22 +22,29 @@ def run(job: Job) -> None:
         comparison = control.compare(models, recordings, fitting, seed=seed, progress=say)
         fits = comparison.fits
         say(comparison.sentence)
+        uncertainties = {name: uncertainty(fit, recordings) for name, fit in fits.items()}
         rivals = [fits[name].model for name in comparison.contenders]
+        sharpening = settings.criterion == "precision"
+        targets = comparison.ranking[:1] if sharpening else comparison.contenders
         played = [recording.stimulus for recording in recordings]
         design = control.design_stimulus(
-            rivals,
+            [fits[name].model for name in targets],
             space,
             settings,
             previous=played,
+            noise=fits[targets[0]].rmse,
             seed=seed,
             solver=fitting.solver,
             method=fitting.method,
         )
         stimulus, unit = design.stimulus, recordings[0].channel.unit
+        apart = control.separation(rivals, stimulus)
         so_far = max(control.separation(rivals, old) for old in played)
         outlook = (
-            f"On the next stimulus, they differ by "
-            f"{quantity(design.separation, unit)} (RMS), against {quantity(so_far, unit)} on the "
+            f"The next stimulus sharpens the parameters of {targets[0]}. "
+            * sharpening
+            + f"On the next stimulus, they differ by "
+            f"{quantity(apart, unit)} (RMS), against {quantity(so_far, unit)} on the "
             "most telling one so far."
         )
         notes = results.fit_notes(fits)
@@ -49,19 +56,22 @@ def run(job: Job) -> None:
         clampex = write_atf(folder.file("next_stimulus.atf"), stimulus)
         results.store_models(folder, fits)
         expected = {name: fit.predict(stimulus) for name, fit in fits.items()}
-        results.store_predictions(
-            folder, "next", expected, input=stimulus.input, dt=stimulus.dt, start=stimulus.start
-        )
+        bands = {name: one.band(stimulus) for name, one in uncertainties.items()}
+        timing = {"input": stimulus.input, "dt": stimulus.dt, "start": stimulus.start}
+        results.store_predictions(folder, "next", expected, bands, **timing)
         folder.write_json(
             {
                 "summary": f"{comparison.sentence} {outlook}",
                 "ranking": comparison.ranking,
                 "unit": unit,
                 "noise": comparison.noise,
-                "candidates": {name: results.describe_fit(fit) for name, fit in fits.items()},
+                "candidates": {
+                    n: results.describe_fit(fit, uncertainties[n]) for n, fit in fits.items()
+                },
                 "design": {
-                    "models": comparison.contenders,
-                    "separation": design.separation,
+                    "models": targets,
+                    "criterion": settings.criterion,
+                    "separation": apart,
                     "recorded_separation": so_far,
                     "converged": design.converged,
                     "message": design.message,

@@ -18,6 +18,7 @@ def run(job: Job) -> None:
     with job.folder() as folder:
         fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
         results.announce(fitted.notes)
+        uncertainty = fitting.uncertainty(fitted, recordings)
         save_model(fitted.model, folder.file("fitted.yaml"))
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
 
@@ -32,14 +33,13 @@ def run(job: Job) -> None:
                 else "."
             )
         )
-        if fitted.flags:
-            summary += f" The data do not pin down {', '.join(fitted.flags)}."
+        summary += f" {uncertainty.statement}"
         folder.write_json(
             {
                 "summary": summary,
                 "model": model.name,
                 "unit": unit,
-                **results.describe_fit(fitted),
+                **results.describe_fit(fitted, uncertainty),
                 "recordings": entries,
                 "notes": [*results.reader_notes(recordings), *fitted.notes],
             }
