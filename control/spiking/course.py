@@ -1,0 +1,104 @@
+"""One minimal-time problem, and runs of its neuron under any light."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from odesim.control.spiking.kernels import HEAD, MOST_STEPS, SWITCHING, TIME, run_kernel
+from odesim.control.spiking.light import Light
+from odesim.errors import InputError, check_number
+from odesim.models.layout import Layout
+from odesim.models.neurons import Neuron
+from odesim.recording import Array
+from odesim.solvers.system import system_of
+
+#: Relative errors of a step: to rank lights, to improve one, and to report its spike time.
+ROUGH, WORKING, FINE = 1e-3, 3e-6, 1e-8
+MOST_HORIZON_MS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """A run at the solver's own steps. The costate is −d(spike time)/d(state), and `switching`
+    is the time gained for each ms of full light in place of darkness."""
+
+    spike_time: float
+    time: Array
+    switching: Array
+    states: Array
+    costate: Array
+
+
+class Course:
+    """Each run ends at the first upward crossing of the threshold, or with its light."""
+
+    def __init__(
+        self, cell: Neuron, u_max: float, dose: float | None, horizon: float, threshold: float
+    ) -> None:
+        if not isinstance(cell, Neuron) or cell.opsin is None:
+            raise InputError("Light needs a neuron with an opsin. Use neuron.with_opsin(opsin).")
+        check_number("u_max", u_max, above=0)
+        check_number("horizon_ms", horizon, above=0, at_most=MOST_HORIZON_MS)
+        check_number("threshold", threshold)
+        if dose is not None:
+            check_number("dose", dose, above=0)
+        if (system := system_of(cell)) is None:
+            raise InputError(f"{cell.name} cannot be compiled. Give its opsin as a model file.")
+        if threshold <= (start := cell.get_parameter("V0").item()):
+            raise InputError(
+                f"{cell.name} starts at {start:g}, not below the threshold {threshold:g}. Raise it."
+            )
+        self.cell, self.system, self.dose = cell, system, dose
+        self.u_max, self.horizon, self.threshold = float(u_max), float(horizon), float(threshold)
+        #: How long the light may be fully on, in all.
+        self.lit_ms = math.inf if dose is None else dose / u_max
+        self.theta = Layout(cell).vector().detach().cpu().numpy()
+        self._kernel = run_kernel(system)
+        self.lanes = self._kernel.width
+        self._tape = np.empty((0, 0, 0))
+
+    def run(self, ends: Array, levels: Array, tolerance: float) -> tuple[Array, Array]:
+        """For each row of `ends`, the spike time and the highest voltage. The time is infinite
+        without a spike, and NaN if the run diverged."""
+        return self._call(ends, levels, tolerance, None)
+
+    def trace(self, ends: Array, levels: Array, tolerance: float) -> tuple[Path, Array]:
+        """For up to `lanes` rows: the first one's path, and each one's switching function at the
+        end of every arc."""
+        n, marks = self.system.sizes[0], np.empty(ends.shape[1] + 1, dtype=np.int64)
+        # Lanes that were waiting at the limit may still add a line each.
+        if len(self._tape) < (lines := MOST_STEPS + len(marks) + self.lanes):
+            self._tape = np.empty((lines + 100, HEAD + 2 * n, self.lanes))
+        times, _ = self._call(ends, levels, tolerance, marks)
+        own = self._tape[: marks[-1] + 1, :, 0]
+        own = own[np.append(own[1:, TIME] > own[:-1, TIME], True)]
+        path = Path(times[0], own[:, TIME], own[:, SWITCHING], own[:, HEAD:-n], own[:, -n:])
+        return path, self._tape[marks[1:], SWITCHING, : len(ends)].T
+
+    def spike_time(self, light: Light, tolerance: float = FINE) -> float:
+        """With darkness after the light, up to the horizon."""
+        whole = light.until(self.horizon)
+        return float(self.run(whole.ends[None], whole.levels, tolerance)[0][0])
+
+    def path(self, light: Light, end: float, points: int = 400) -> Path:
+        """Up to the spike or the end, with at least that many points before the light's end."""
+        grid = np.linspace(0, min(light.ends[-1], end), points)[1:]
+        ends = np.unique(np.minimum(np.concatenate([grid, light.ends, [end]]), end))
+        return self.trace(ends[None], light.at(np.append(0.0, ends[:-1])), FINE)[0]
+
+    def _call(
+        self, ends: Array, levels: Array, tolerance: float, marks: np.ndarray | None
+    ) -> tuple[Array, Array]:
+        (rows, arcs), lanes = ends.shape, self.lanes
+        blocks = -(-rows // lanes)
+        table = np.empty((2, blocks, arcs, lanes))
+        # Spare lanes repeat the last row.
+        spread = ends.take(np.arange(blocks * lanes), axis=0, mode="clip")
+        table[0], table[1] = spread.reshape(blocks, lanes, arcs).swapaxes(1, 2), levels[:, None]
+        results, address = np.empty((blocks, 2, lanes)), table.ctypes.data
+        taped = (None, None) if marks is None else (self._tape.ctypes.data, marks.ctypes.data)
+        arrays = (address, address + table.strides[0], self.theta.ctypes.data)
+        numbers = (self.threshold, self.u_max, tolerance)
+        self._kernel(blocks, arcs, *arrays, *numbers, results.ctypes.data, *taped)
+        return results[:, 0].ravel()[:rows], results[:, 1].ravel()[:rows]
