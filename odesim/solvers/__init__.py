@@ -40,7 +40,8 @@ def simulate(
         solver: "compiled", "scan" or "torchdiffeq". "auto" is "compiled" for an input on the CPU.
             Elsewhere it is "scan" if the dynamics are linear in the states, as a scheme's are.
         method: "auto" is stable at any stiffness: "exact" for dynamics linear in the states, and
-            else the adaptive "rosenbrock". "rk4" and "euler" take one step a sample.
+            else adaptive steps, explicit where they can be and "rosenbrock" where it is stiff.
+            "rk4" and "euler" take one step a sample.
         tolerance: The relative error that adaptive steps keep to.
         parameters: (..., parameters) to use in place of the model's own, ordered as its `values()`.
         start: (..., states) to use in place of its initial state.

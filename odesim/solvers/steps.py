@@ -36,18 +36,41 @@ def _combine(
 
 _Slope = Callable[[Vector], Vector]
 _Result = tuple[tuple[Node, ...], tuple[Node, ...] | None]
+_Method = Callable[[Function, _Slope, Vector, Node], _Result]
 
 
-def _euler(dynamics: Function, slope: _Slope, x: Vector, h: Node) -> _Result:
-    return _combine(x, [h], [slope(x)]), None
+def _runge_kutta(
+    stages: Sequence[Sequence[float]], weights: Sequence[float], lower: Sequence[float] = ()
+) -> _Method:
+    """An explicit method from its tableau. `lower` weighs an embedded one, for the error."""
+
+    def method(dynamics: Function, slope: _Slope, x: Vector, h: Node) -> _Result:
+        def advanced(base: Vector, by: Sequence[float]) -> tuple[Node, ...]:
+            return _combine(base, [h * weight for weight in by], ks)
+
+        ks: list[Vector] = []
+        for row in ((), *stages):
+            ks.append(slope(advanced(x, row)))
+        if not lower:
+            return advanced(x, weights), None
+        gaps = [a - b for a, b in zip(weights, lower, strict=True)]
+        return advanced(x, weights), advanced([ZERO] * len(x), gaps)
+
+    return method
 
 
-def _rk4(dynamics: Function, slope: _Slope, x: Vector, h: Node) -> _Result:
-    ks = [slope(x)]
-    for fraction in (0.5, 0.5, 1.0):
-        ks.append(slope(_combine(x, [h * fraction], ks[-1:])))
-    return _combine(x, [h / 6, h / 3, h / 3, h / 6], ks), None
-
+# Cash and Karp 1990: order 5, with one of order 4 embedded, in six stages.
+_CASH_KARP = (
+    (
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (3 / 10, -9 / 10, 6 / 5),
+        (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
+        (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
+    ),
+    (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771),
+    (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4),
+)
 
 # RODAS4 of Hairer and Wanner (Solving ODEs II, Section IV.7): order 4, L-stable, 6 stages.
 _GAMMA = 0.25
@@ -66,7 +89,8 @@ _C: tuple[tuple[float, ...], ...] = (
     (-2.430093356833875, -0.2063599157091915),
     (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
     (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
+     -6.058818238834054),
 )  # fmt: skip
 
 
@@ -104,4 +128,9 @@ def _factorise(matrix: list[list[Node]]) -> _Slope:
     return solve
 
 
-_METHODS = {"euler": _euler, "rk4": _rk4, "rosenbrock": _rosenbrock}
+_METHODS = {
+    "euler": _runge_kutta((), (1,)),
+    "rk4": _runge_kutta(((1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+    "cash-karp": _runge_kutta(*_CASH_KARP),
+    "rosenbrock": _rosenbrock,
+}

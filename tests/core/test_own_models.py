@@ -78,6 +78,28 @@ def test_both_solvers_give_a_nonlinear_model_the_same_gradients():
         assert torch.allclose(ours, theirs, atol=1e-5)
 
 
+def test_the_default_step_of_a_nonlinear_model_is_of_fifth_order():
+    def error(steps):
+        y = simulate(Oscillator(), np.zeros((steps + 1, 2)), 1 / steps, tolerance=1e9)
+        return np.abs(
+            y[-1].detach().numpy() - oscillator_by_scipy(1.5, np.zeros((2, 2)), 1)[1]
+        ).max()
+
+    assert np.log2(error(16) / error(32)) == pytest.approx(5, abs=0.4)
+
+
+@pytest.mark.parametrize("dt", [0.002, 0.3])
+def test_gradients_hold_in_a_batch_where_only_some_lanes_are_stiff(dt):
+    theta = torch.tensor([[mu, 2.0, 0.1] for mu in (0.5, 30, 3000)]).double().requires_grad_()
+    u = torch.tensor(np.random.default_rng(0).normal(size=(6, 2)), requires_grad=True)
+
+    def run(theta, u):
+        return simulate(Oscillator(), u, dt, parameters=theta, tolerance=1e-11)
+
+    assert torch.autograd.gradcheck(run, (theta, u), eps=1e-4, fast_mode=True)
+    assert torch.allclose(run(theta, u), torch.stack([run(row, u) for row in theta]), atol=1e-13)
+
+
 def test_a_linear_model_with_a_constant_term_is_solved_exactly():
     y = simulate(Leak(), np.full(5, 3.0), 2.0, method="exact")
     assert y.tolist() == pytest.approx(3 * (1 - np.exp(-2.0 * np.arange(5))), abs=1e-14)

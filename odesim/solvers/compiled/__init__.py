@@ -21,7 +21,7 @@ _LARGEST_TAPE_BYTES = 1 << 21
 
 def plan_for(system: System, method: str, free: tuple[int, ...] = ()) -> Plan:
     if method == "auto":
-        method = "exact" if system.is_linear else "rosenbrock"
+        method = "exact" if system.is_linear else "switching"
     if method == "exact" and not system.is_linear:
         raise InputError('Method "exact" needs dynamics linear in the states. Use "auto".')
     return Plan(system, method, free)

@@ -13,11 +13,11 @@ from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
 from odesim.solvers.compiled.machine import Kernel, Writer
 from odesim.solvers.compiled.marching import Adaptive, Fixed
-from odesim.solvers.compiled.stepper import Plan, Stepper
+from odesim.solvers.compiled.stepper import ADAPTIVE, Plan, Stepper
 from odesim.solvers.graph import ZERO, Function
 from odesim.solvers.system import INPUTS, PARAMETERS, STATES
 
-_STEPPERS: dict[str, Any] = {"exact": Exact, "rosenbrock": Adaptive, "euler": Fixed, "rk4": Fixed}
+_STEPPERS: dict[str, Any] = {"exact": Exact, **dict.fromkeys(ADAPTIVE, Adaptive)}
 _BATCH = {"first": "int", "last": "int", "theta": "array", "theta_stride": "int"}
 _COMMON = {**_BATCH, "tolerance": "float"}
 _RUN = {
@@ -49,7 +49,9 @@ class _Rows:
 
 def _begin(code: Code, plan: Plan, first: Value, **memory: Memory) -> Stepper:
     theta = _Rows(code.args["theta"], code.args["theta_stride"], first)
-    return _STEPPERS[plan.method](code, plan, theta.read(0, plan.system.sizes[2]), **memory)
+    return _STEPPERS.get(plan.method, Fixed)(
+        code, plan, theta.read(0, plan.system.sizes[2]), **memory
+    )
 
 
 def _start(stepper: Stepper, u: list[Value]) -> Memory:

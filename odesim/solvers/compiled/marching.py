@@ -1,20 +1,22 @@
 """One-step methods for any system: one fixed step a sample, or as many as the error asks for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 
-from odesim.solvers.compiled.arithmetic import emit, larger, smaller
+from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
 from odesim.solvers.compiled.code import Value
 from odesim.solvers.compiled.stepper import Stepper
 from odesim.solvers.graph import Function
-from odesim.solvers.steps import step_of
+from odesim.solvers.steps import Step, step_of
 from odesim.solvers.system import INPUTS, PARAMETERS, STATES
 
 # A lane that needs more attempts within one sample, or a shorter step, has diverged.
 _MOST_ATTEMPTS, _SHORTEST_STEP = 20_000, 1e-13
 # A state smaller than this is held to an absolute error, not a relative one.
 _SMALL_STATE = 1e-3
+# A step is stiff if it is this many times longer than the fastest state's own time constant.
+_STIFF = 1.0
 
 
 class Fixed(Stepper):
@@ -23,20 +25,23 @@ class Fixed(Stepper):
 
     def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
         after = emit(self.code, self.step.state, carried, u, self.parameters, [dt])
-        self._carry_sensitivities(carried, u, dt)
+        self._carry_sensitivities(self.step, carried, u, dt)
         return after
 
     def retreat(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
-        return self._pull_back(carried, u, dt, adjoint)
+        assert self.gradient
+        pulled = self._pull_back(self.step, carried, u, dt, adjoint)
+        self.gradient.accumulate(pulled[self.states + self.inputs :])
+        return pulled[: self.states + self.inputs]
 
     def _carry_sensitivities(
-        self, x: list[Value], u: list[Value], h: Value, taken: Value | None = None
+        self, step: Step, x: list[Value], u: list[Value], h: Value, taken: Value | None = None
     ) -> None:
         if not self.sensitivities:
             return
-        tangent = self.step.state.forward(STATES, PARAMETERS)
+        tangent = step.state.forward(STATES, PARAMETERS)
         # LLVM lifts the step itself out of this loop, leaving only the linear part.
         for which in self.code.range(len(self.plan.free)):
             memory = self.sensitivities + which * self.states
@@ -45,89 +50,131 @@ class Fixed(Stepper):
             memory.write(new if taken is None else list(map(taken.select, new, old)))
 
     def _pull_back(
-        self,
-        x: list[Value],
-        u: list[Value],
-        h: Value,
-        adjoint: list[Value],
-        taken: Value | None = None,
+        self, step: Step, x: list[Value], u: list[Value], h: Value, adjoint: list[Value]
     ) -> list[Value]:
-        assert self.gradient
-        reverse = self.step.state.reverse(STATES, INPUTS, PARAMETERS)
-        pulled = emit(self.code, reverse, x, u, self.parameters, [h], adjoint)
-        if taken is not None:
-            unchanged = adjoint + [0] * (len(pulled) - len(adjoint))
-            pulled = list(map(taken.select, pulled, unchanged))
-        self.gradient.accumulate(pulled[self.states + self.inputs :])
-        return pulled[: self.states + self.inputs]
+        reverse = step.state.reverse(STATES, INPUTS, PARAMETERS)
+        return emit(self.code, reverse, x, u, self.parameters, [h], adjoint)
 
 
 class Adaptive(Fixed):
-    """Each lane picks its own steps, and idles once it has reached the next sample. The last of
-    the carried values is the step to try next. Gradients treat the steps taken as given."""
+    """Each lane picks its own steps, and idles once it has reached the next sample. Gradients
+    treat the steps taken as given.
+
+    The method "switching" takes the cheap explicit step wherever that is not stiff. The last of
+    the carried values is the step to try next: infinity if one step crossed the last sample.
+    """
+
+    def prepare(self) -> None:
+        dynamics = self.plan.system.dynamics
+        self.step = step_of(dynamics, "rosenbrock")
+        self.explicit = step_of(dynamics, "cash-karp") if self.plan.method == "switching" else None
+        diagonal = tuple(row[i] for i, row in enumerate(dynamics.jacobian(STATES)))
+        self.own_rates = Function(dynamics.arguments, diagonal)
+        self.later_wish = self.code.variables([self.code.constant(0)])
 
     def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
-        return self._cross(carried, u, dt, lambda x, h, ok: self._carry_sensitivities(x, u, h, ok))
+        def visit(step: Step, x: list[Value], h: Value, taken: Value) -> None:
+            self._carry_sensitivities(step, x, u, h, taken)
+
+        return self._cross(carried, u, dt, visit)
 
     def retreat(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
-        code, width = self.code, self.states + 1
-        trail = code.scratch((_MOST_ATTEMPTS + 1) * width)
+        assert self.gradient
+        code, n = self.code, self.states
+        trail = code.scratch((2 * _MOST_ATTEMPTS + 1) * (n + 1))
         count = code.variables([code.index(0)])
 
-        def remember(x: list[Value], h: Value, taken: Value) -> None:
-            (trail + count[0] * width).write([*x, taken.select(h, -h)])
+        def remember(step: Step, x: list[Value], h: Value, taken: Value) -> None:
+            (trail + count[0] * (n + 1)).write([*x, taken.select(h, -h)])
             count[0] += 1
 
-        self._cross(carried, u, dt, remember)
+        # The steps within the sample are found again, unless the tape says that there was one.
+        several = (self.later_wish[0] < math.inf).any()
+        self.later_wish[0] = carried[n]
+        with code.when(several):
+            self._cross(carried, u, dt, remember)
+        with code.when(~several):
+            remember(self.step, carried[:n], dt, dt > 0)
         result = code.variables(adjoint + [code.constant(0)] * self.inputs)
         for index in code.backwards(count[0]):
-            *x, h = (trail + index * width).read(width)
-            pulled = self._pull_back(x, u, abs(h), result.read(self.states), h > 0)
-            result.write(pulled[: self.states])
-            (result + self.states).accumulate(pulled[self.states :])
-        return result.read(self.states + self.inputs)
+            *x, h = (trail + index * (n + 1)).read(n + 1)
+            for step, lanes in self._choices(x, u, abs(h), h > 0):
+                before = result.read(n)
+                pulled = self._pull_back(step, x, u, abs(h), before)
+                result.write(list(map(lanes.select, pulled[:n], before)))
+                added = [lanes.select(value, 0) for value in pulled[n:]]
+                (result + n).accumulate(added[: self.inputs])
+                self.gradient.accumulate(added[self.inputs :])
+        return result.read(n + self.inputs)
+
+    def _choices(
+        self, x: list[Value], u: list[Value], h: Value, active: Value
+    ) -> Iterator[tuple[Step, Value]]:
+        """Each kind of step with its lanes, inside code that runs only if there are any."""
+        choices = [(self.step, active)]
+        if self.explicit:
+            rates = emit(self.code, self.own_rates, x, u, self.parameters)
+            mild = reduce(larger, map(abs, rates)) * h <= _STIFF
+            choices = [(self.explicit, active & mild), (self.step, active & ~mild)]
+        for step, lanes in choices:
+            with self.code.when(lanes.any()):
+                yield step, lanes
 
     def _cross(
         self,
         carried: list[Value],
         u: list[Value],
         dt: Value,
-        visit: Callable[[list[Value], Value, Value], None],
+        visit: Callable[[Step, list[Value], Value, Value], None],
     ) -> list[Value]:
-        """Go to the next sample, calling visit(state, step, taken) for each attempt."""
-        code, n = self.code, self.states
-        assert self.step.error
-        both = Function(
-            self.step.state.arguments, self.step.state.results + self.step.error.results
-        )
-        tolerance = code.spread(code.args["tolerance"])
+        """Go to the next sample, calling visit(kind, state, length, taken) for each attempt."""
+        code, n, zero = self.code, self.states, self.code.constant(0)
         now = code.variables(carried)
         alive = abs(carried[0]) < math.inf
-        left, attempts = code.variables([alive.select(dt, 0)]), code.variables([code.constant(0)])
+        left, attempts = code.variables([alive.select(dt, 0)]), code.variables([zero])
         with code.as_long_as(lambda: (left[0] > 0).any()):
             *x, wish = now.read(n + 1)
             active = left[0] > 0
             h = active.select((wish * 1.1 < left[0]).select(wish, left[0]), dt)
-            results = emit(code, both, x, u, self.parameters, [h])
-            after = results[:n]
-            ratios = [
-                error / (larger(abs(new), abs(old)) + _SMALL_STATE)
-                for old, new, error in zip(x, after, results[n:], strict=True)
-            ]
-            error = (
-                code.intrinsic("sqrt", reduce(Value.__add__, (r * r for r in ratios))) / tolerance
-            )
-            taken = active & (error <= 1)
-            visit(x, h, taken)
-            factor = 0.9 / code.intrinsic("sqrt", code.intrinsic("sqrt", error))
-            fitting = h * (factor > 0.2).select(smaller(factor, 5), 0.2)
-            # A step cut short by the sample's end says nothing against the longer one.
-            wish = active.select((taken & (h < wish)).select(larger(fitting, wish), fitting), wish)
-            attempts[0] += 1
-            lost = active & ((attempts[0] >= _MOST_ATTEMPTS) | (wish < dt * _SHORTEST_STEP))
-            moved = map(taken.select, after, x)
-            now.write([*(lost.select(math.nan, value) for value in moved), wish])
-            left[0] = lost.select(0, taken.select(left[0] - h, left[0]))
+            squared_error = code.variables([zero])
+            for step, lanes in self._choices(x, u, h, active):
+                after, error = self._attempt(step, x, u, h)
+                squared_error[0] = lanes.select(error, squared_error[0])
+                visit(step, x, h, taken := lanes & (error <= 1))
+                now.write(list(map(taken.select, after, now.read(n))))
+            taken = active & (squared_error[0] <= 1)
+            left[0] -= taken.select(h, 0)
+            at_once = taken & (h >= dt)
+            now[n] = at_once.select(math.inf, wish)
+            with code.when((adapting := active & ~at_once).any()):
+                now[n] = wish = adapting.select(self._next_step(squared_error[0], h, wish), now[n])
+                attempts[0] += 1
+                lost = adapting & ((attempts[0] >= _MOST_ATTEMPTS) | (wish < dt * _SHORTEST_STEP))
+                now.write([lost.select(math.nan, value) for value in now.read(n)])
+                left[0] = lost.select(0, left[0])
         return now.read(n + 1)
+
+    def _attempt(
+        self, step: Step, x: list[Value], u: list[Value], h: Value
+    ) -> tuple[list[Value], Value]:
+        """The state after the step, and the square of its error in units of the tolerance."""
+        assert step.error
+        both = Function(step.state.arguments, step.state.results + step.error.results)
+        results = emit(self.code, both, x, u, self.parameters, [h])
+        after, tolerance = results[: self.states], self.code.spread(self.code.args["tolerance"])
+        ratios = [
+            error / ((larger(abs(new), abs(old)) + _SMALL_STATE) * tolerance)
+            for old, new, error in zip(x, after, results[self.states :], strict=True)
+        ]
+        return after, dot(ratios, ratios)
+
+    def _next_step(self, squared_error: Value, h: Value, wish: Value) -> Value:
+        root = squared_error
+        for _ in range(3):  # the fourth root of the error
+            root = self.code.intrinsic("sqrt", root)
+        fitting = h * (root < 4.5).select(smaller(0.9 / root, 5), 0.2)
+        # A step cut short by the sample's end says nothing against the longer one.
+        cut_short = (squared_error <= 1) & (h < wish)
+        return cut_short.select(larger(fitting, wish), fitting)

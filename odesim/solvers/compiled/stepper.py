@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.system import System
 
+ADAPTIVE = ("rosenbrock", "switching")
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -19,7 +21,7 @@ class Plan:
     @property
     def carried(self) -> int:
         """How many numbers pass from sample to sample: the states, and a step size if adaptive."""
-        return self.system.sizes[0] + (self.method == "rosenbrock")
+        return self.system.sizes[0] + (self.method in ADAPTIVE)
 
 
 class Stepper(ABC):
