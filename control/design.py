@@ -67,7 +67,7 @@ def design_stimulus(
     solver: str = "auto",
     method: str = "auto",
 ) -> Design:
-    """Maximise Eq. 7 of Pagnier et al. over the space, with the models' values as they stand.
+    """Maximise the criterion of the settings over the space, with the models' values as they stand.
 
     Args:
         previous: Earlier stimuli, oldest first, which the new one should differ from. The

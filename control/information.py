@@ -25,7 +25,8 @@ class InformedCriterion(Criterion):
     Moving a model's parameters by δ changes its new response by K·δ, and adds |δ|² to its sum of
     squares on the earlier stimuli. For predictions that differ by d:
 
-    - "refit" is the least |d − K·δ|² + |δ|², over the parameters of both models;
+    - "refit" is the least |d − K·δ|² + |δ|², which is what one model still misses after a refit
+      if the other is true (T-optimality), as a mean over the two cases;
     - "precision" is det(1 + KᵀK), the factor by which the information grows, per parameter.
     """
 
@@ -52,7 +53,12 @@ class InformedCriterion(Criterion):
             responses.append((y[:, 0], (y[:, 1:] - y[:, :1]) * weights[:, None]))
         if self.settings.criterion == "precision":
             return jointly([(_grown(k).logdet() / max(k.shape[1], 1)).exp() for _, k in responses])
-        return jointly([_left_after_refit(*a, *b) for a, b in combinations(responses, 2)])
+        return jointly(
+            [
+                (_left_after_refit(a - b, k_a) + _left_after_refit(b - a, k_b)) / 2
+                for (a, k_a), (b, k_b) in combinations(responses, 2)
+            ]
+        )
 
     def _simulate(self, model: Model, u: Tensor | np.ndarray, parameters: Tensor) -> Tensor:
         dt, solver, method = self.space.dt_ms, self.solver, self.method
@@ -85,9 +91,9 @@ def _grown(k: Tensor) -> Tensor:
     return torch.eye(k.shape[1], dtype=k.dtype) + k @ k.mT
 
 
-def _left_after_refit(first: Tensor, k_first: Tensor, second: Tensor, k_second: Tensor) -> Tensor:
-    apart, k = (first - second)[:, None], torch.cat([k_first, k_second], dim=1)
+def _left_after_refit(apart: Tensor, k: Tensor) -> Tensor:
+    apart = apart[:, None]
     with torch.no_grad():  # at the minimum, the value does not change with the move
         move = torch.linalg.solve_ex(_grown(k), k @ apart.mT).result.mT
     left = (apart - move @ k).square().sum((1, 2)) + move.square().sum((1, 2))
-    return left / first.shape[1]
+    return left / apart.shape[2]

@@ -135,7 +135,7 @@ class Discrimination:
             estimate_noise([recording] if own_noise else recordings),
         )
         notes, evidence = list(recording.notes), None
-        if responds(recording):
+        if responds(recording, predictions.values()):
             self.fits = self._refit(recordings, began + _FIT_SHARE * self.budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
             notes += [note for result in self.fits.values() for note in result.notes]

@@ -130,7 +130,7 @@ class DesignSettings:
     Attributes:
         method: "gradient" is projected gradient ascent from many starts. "ipopt" uses cyipopt.
         criterion: What a stimulus maximises. "separation" is the difference of the predictions
-            (Eq. 7). "refit" is what would be left of it after refitting (Buzzi-Ferraris).
+            (Eq. 7). "refit" is what would be left of it after refitting (T-optimality).
             "precision" is the information on the parameters (D-optimality).
         amplitude_cost: c1 of Eq. 7, as the share of the gain that full power throughout costs.
         memory_cost: c2 of Eq. 7, likewise, for the overlap with each remembered stimulus.
@@ -148,7 +148,7 @@ class DesignSettings:
     memory: int = 5
     starts: int = 16
     iterations: int = 60
-    criterion: str = "separation"
+    criterion: str = "refit"
     contest: str = "joint"
     sharpen: int = 0
 

@@ -70,5 +70,5 @@ def statement(identified: Sequence[str], others: Sequence[str], products: Sequen
     shown = ", ".join(others[:20]) + (f" and {len(others) - 20} more" if others[20:] else "")
     sentence = f"The data cannot identify {shown}."
     if products:
-        sentence += f" Of these they fix only {'; '.join(products)}."
+        sentence += f" Of these they do fix {'; '.join(products)}."
     return sentence

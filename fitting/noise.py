@@ -1,7 +1,7 @@
 """The noise in recordings, estimated without any model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,9 @@ from odesim.recording import Array, Recording
 REPEATS, BASELINE, DIFFERENCES = "repeats", "the baseline", "sample-to-sample differences"
 _SHORTEST_BASELINE = 30  # samples
 _SLOW_BIN = 32  # samples
+_MATCH = 4.0  # standard errors
+_PLAIN = 5.0  # deviations of the baseline
+_SURE = 0.9999
 
 
 @dataclass(frozen=True)
@@ -101,23 +104,36 @@ def _baseline(recording: Recording) -> Array:
     return baseline[:0] if driven and u[0].any() else baseline
 
 
-def responds(recording: Recording) -> bool:
-    """False if the input is zero throughout, or the output varies no more than its noise."""
+def responds(recording: Recording, expected: Iterable[Array] = ()) -> bool:
+    """False if the input is zero throughout, or the output varies no more than its noise.
+
+    With repeats, a much fainter response is seen if it has the shape of an `expected` trace.
+    """
     output = recording.output[recording.counted]
     if not recording.stimulus.input.any() or not np.ptp(output, axis=0).any():
         return False
-    noise = estimate_noise([recording])
-    # One short baseline says so little that a stricter test would throw real responses away.
-    confidence = 0.99 if noise.source == BASELINE and noise.redundancy > 2 else 0.9999
-    if noise.least_misfit(math.sqrt(output.var(axis=0).mean()), output.size, confidence) > 0:
+    spread, baseline = math.sqrt(output.var(axis=0).mean()), _baseline(recording)
+    # The test below can doubt even a large response: one baseline says little of slow noise, and
+    # repeats that run down pass for noise.
+    if len(baseline) >= _SHORTEST_BASELINE and spread > _PLAIN * baseline.std(axis=0).mean():
         return True
+    noise = estimate_noise([recording])
+    if noise.least_misfit(spread, output.size, _SURE) > 0:
+        return True
+    if (repeats := departures(recording)) is None:
+        return False
+    for trace in expected:
+        with np.errstate(all="ignore"):  # a candidate may have diverged
+            shape = trace[recording.counted] - trace[recording.counted].mean(axis=0)
+            if np.vdot(shape, output) > _MATCH * math.sqrt(noise.long_run * np.vdot(shape, shape)):
+                return True
     # A slow response can be far below fast noise, and still be plain once that is averaged out.
-    if (repeats := departures(recording)) is None or len(output) < _SLOW_BIN**2:
+    if len(output) < _SLOW_BIN**2:
         return False
     slow = binned(output, _SLOW_BIN)
     series = binned(np.moveaxis(repeats, 0, 1), _SLOW_BIN) * math.sqrt(len(repeats))
     noise, _ = _of_series([series], series.size - slow.size, REPEATS)
-    return noise.least_misfit(math.sqrt(slow.var(axis=0).mean()), slow.size, confidence) > 0
+    return noise.least_misfit(math.sqrt(slow.var(axis=0).mean()), slow.size, _SURE) > 0
 
 
 def binned(values: Array, width: int) -> Array:

@@ -3,6 +3,8 @@
 # The method as Pagnier et al. published it.
 max_rounds: 40
 first: box
+design:
+  criterion: separation
 verdict:
   rule: threshold
 fit:

@@ -1,0 +1,120 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+from scipy.signal import lfilter
+
+from odesim import Recording, Stimulus
+from odesim.fitting.correlation import stationary_scatter
+from odesim.fitting.noise import estimate_noise, responds
+
+TIME = np.arange(2000)
+LIGHT = Stimulus(1.0 * (TIME >= 200), 0.1)
+RESPONSE = 1 - np.exp(-(TIME - 200.0).clip(0) / 300)
+
+
+def record(random, repeats=5, keep=0.0, signal=RESPONSE, noise=0.01):
+    white = random.standard_normal((repeats, 2500))
+    shaped = lfilter([np.sqrt(1 - keep**2)], [1, -keep], white)[:, 500:]
+    sweeps = signal + noise * np.sqrt(repeats) * shaped
+    return Recording(LIGHT, sweeps.mean(axis=0), repeats=sweeps)
+
+
+@pytest.mark.parametrize(
+    ("repeats", "source"), [(2, "repeats"), (5, "repeats"), (1, "the baseline")]
+)
+@pytest.mark.parametrize("keep", [0, 0.8])
+def test_the_estimate_matches_the_closed_forms_of_autoregressive_noise(repeats, source, keep):
+    random = np.random.default_rng(0)
+    noise = estimate_noise([record(random, repeats, keep) for _ in range(60)])
+    assert noise.source == source
+    assert noise.deviation == pytest.approx(0.01, rel=0.04)
+    assert noise.long_run == pytest.approx(1e-4 * (1 + keep) / (1 - keep), rel=0.2)
+    assert noise.redundancy == pytest.approx((1 + keep**2) / (1 - keep**2), rel=0.15)
+
+
+def test_without_repeats_or_a_baseline_white_noise_is_read_from_differences():
+    recording = record(np.random.default_rng(0), 1)
+    noise = estimate_noise([Recording(Stimulus(np.ones(2000), 0.1), recording.output)])
+    assert noise.source == "sample-to-sample differences"
+    assert noise.deviation == pytest.approx(0.01, rel=0.1)
+
+
+def test_repeats_show_noise_that_is_absent_from_the_baseline():
+    recording = record(np.random.default_rng(0), noise=0.01 * RESPONSE)
+    expected = 0.01 * np.sqrt(np.mean(RESPONSE**2))
+    assert estimate_noise([recording]).deviation == pytest.approx(expected, rel=0.03)
+
+
+def test_masked_samples_do_not_count_as_noise():
+    recording = record(np.random.default_rng(0))
+    recording.repeats[0, 500:600] = np.nan
+    masked = replace(recording, mask=(TIME < 500) | (TIME >= 600))
+    assert estimate_noise([masked]).deviation == pytest.approx(0.01, rel=0.03)
+
+
+def test_equal_repeats_have_no_noise_so_all_error_is_misfit():
+    noise = estimate_noise([record(np.random.default_rng(0), noise=0)])
+    assert (noise.variance, noise.least_misfit(1e-9, 100)) == (0, pytest.approx(1e-9))
+
+
+def test_for_white_noise_misfit_begins_at_the_f_tests_limit():
+    noise = replace(estimate_noise([record(np.random.default_rng(0))]), redundancy=1)
+    limit = noise.deviation * np.sqrt(stats.f.ppf(0.999, 500, 8000))
+    assert noise.least_misfit(0.999 * limit, 500) == 0 < noise.least_misfit(1.001 * limit, 500)
+
+
+@pytest.mark.parametrize(
+    ("repeats", "keep", "size"),
+    [(5, 0, 1), (5, 0.985, 1), (1, 0, 1), (1, 0.985, 1), (5, 0.985, RESPONSE**4)],
+    ids=["white", "slow", "white, baseline", "slow, baseline", "slow, growing with the signal"],
+)
+def test_the_true_model_is_seldom_charged_with_misfit_and_a_poor_one_always(repeats, keep, size):
+    random, false_alarms = np.random.default_rng(0), 0
+    for _ in range(100):
+        recordings = [record(random, repeats, keep, noise=0.01 * size) for _ in range(3)]
+        noise = estimate_noise(recordings)
+        error = np.sqrt(np.mean([(r.output - RESPONSE) ** 2 for r in recordings]))
+        false_alarms += noise.least_misfit(error, 6000) > 0
+        assert (
+            noise.least_misfit(np.hypot(error, 0.15 if repeats == 1 and keep else 0.03), 6000) > 0
+        )
+    assert false_alarms <= 3
+
+
+@pytest.mark.parametrize(("repeats", "keep"), [(5, 0), (5, 0.985), (1, 0), (1, 0.9)])
+def test_noise_alone_is_no_response_and_a_clear_one_is(repeats, keep):
+    random = np.random.default_rng(0)
+    assert sum(responds(record(random, repeats, keep, signal=0.3)) for _ in range(100)) <= 3
+    assert all(responds(record(random, repeats, keep, signal=0.3 * RESPONSE)) for _ in range(100))
+
+
+def test_a_slow_response_is_seen_under_much_larger_fast_noise():
+    random = np.random.default_rng(0)
+    assert all(responds(record(random, noise=1.1)) for _ in range(20))
+
+
+def test_a_fainter_response_still_is_seen_if_it_was_expected_and_noise_is_not():
+    random, expected = np.random.default_rng(0), [np.full(2000, np.inf), RESPONSE]
+    assert all(responds(record(random, noise=2), expected) for _ in range(20))
+    assert not any(responds(record(random, keep=0.9, signal=0.3), expected) for _ in range(20))
+
+
+def test_repeats_that_run_down_are_still_a_response():
+    signal = 0.5 ** np.arange(5)[:, None] * RESPONSE
+    assert responds(record(np.random.default_rng(0), signal=signal))
+
+
+def test_there_is_no_response_without_input():
+    assert not responds(Recording(Stimulus(np.zeros(2000), 0.1), RESPONSE))
+
+
+@given(st.integers(1, 40), st.floats(-0.9, 0.9), st.integers(0, 100))
+def test_the_scatter_is_the_quadratic_form_of_the_covariance_matrix(length, keep, seed):
+    directions = np.random.default_rng(seed).standard_normal((length, 1, 3))
+    covariance = keep ** np.arange(300)
+    expected = directions[:, 0].T @ linalg.toeplitz(covariance[:length]) @ directions[:, 0]
+    assert stationary_scatter([directions], covariance) == pytest.approx(expected, abs=1e-8)
