@@ -83,9 +83,11 @@ class Neuron(Model):
             current = current + p[f"g_{name}"] * fraction * (p[f"E_{name}"] - x[0])
         if self.membrane.current:
             current = current + value(without_singularities(self.membrane.current))
-        gates = enumerate(self.membrane.slow_gates, 1)
-        moves = [self.membrane.gates[name].slope(value, x[i]) for i, name in gates]
-        return torch.stack([current / p["C"], *moves])
+        return torch.stack([current / p["C"], *self.gate_slopes(x)])
+
+    def gate_slopes(self, x: Tensor) -> list[Tensor]:
+        value, gates = self._evaluator(x), enumerate(self.membrane.slow_gates, 1)
+        return [self.membrane.gates[name].slope(value, x[i]) for i, name in gates]
 
     def open_fractions(self, x: Tensor) -> dict[str, Tensor]:
         """How far each channel is open, at these values of V and the gates."""

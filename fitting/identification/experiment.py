@@ -1,0 +1,116 @@
+"""The voltage-clamp feedback experiment of Burghi et al., on a model neuron."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+from torch import Tensor
+
+from odesim.errors import InputError, check_number
+from odesim.fitting.identification.lanes import euler_run
+from odesim.models.base import Model
+from odesim.models.neurons import Neuron
+from odesim.recording import Array, Channel, Recording, Stimulus
+
+MOST_SAMPLES = 20_000_000
+_NOISE_LIMIT = 8  # standard deviations, as in the paper's Example 3
+
+
+@dataclass(frozen=True)
+class ClampSettings:
+    """The defaults are the paper's Example 3.
+
+    Attributes:
+        gain: Of the feedback, I = gain·(reference − V), in mS/cm².
+        mean: Of the reference, in mV.
+        sigma: Of the white noise that is filtered into the reference, and the limit of the result.
+        pole: The filter is pole² / (s + pole)², with s in 1/ms.
+        input_noise: The standard deviation of an unmeasured current, in µA/cm².
+        voltage_noise: That of the measured voltage, which the feedback sees too, in mV.
+    """
+
+    gain: float = 50.0
+    duration_ms: float = 5000.0
+    dt_ms: float = 0.005
+    mean: float = -45.0
+    sigma: float = 100.0
+    pole: float = 10.0
+    input_noise: float = 2.5
+    voltage_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        for key in ("gain", "duration_ms", "dt_ms", "pole"):
+            check_number(f"clamp.{key}", getattr(self, key), above=0)
+        for key in ("sigma", "input_noise", "voltage_noise"):
+            check_number(f"clamp.{key}", getattr(self, key), at_least=0)
+        check_number("clamp.mean", self.mean)
+        if not 100 <= self.duration_ms / self.dt_ms <= MOST_SAMPLES:
+            raise InputError(
+                f"The experiment has {self.duration_ms / self.dt_ms:.3g} samples. Change "
+                f"clamp.duration_ms or clamp.dt_ms, to have from 100 to {MOST_SAMPLES:,}."
+            )
+
+    @property
+    def samples(self) -> int:
+        return round(self.duration_ms / self.dt_ms)
+
+
+class Clamped(Model):
+    """A neuron under feedback. Its input is the current that would flow at V = 0, which is
+    gain·reference + noise. So one compiled kernel serves every gain."""
+
+    def __init__(self, neuron: Neuron, gain: float) -> None:
+        if not isinstance(neuron, Neuron) or neuron.opsin is not None:
+            raise InputError(f"{neuron.name} is no neuron that a current drives. Use one like hh.")
+        super().__init__(neuron.name)
+        self.neuron = Neuron(neuron.name, neuron.membrane, neuron.declared())
+        self.states = neuron.states
+        self.gain = torch.nn.Parameter(torch.tensor(float(gain), dtype=torch.float64))
+
+    def initial_state(self, u: Tensor) -> Tensor:
+        return self.neuron.initial_state(u)
+
+    def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.neuron.slopes(x, u - self.gain * x[0])
+
+    def output(self, x: Tensor, u: Tensor) -> Tensor:
+        return x[0]
+
+
+def reference(settings: ClampSettings, random: np.random.Generator, samples: int) -> Array:
+    """White noise through the zero-order-hold form of the filter, clipped, around the mean."""
+    x = settings.pole * settings.dt_ms
+    decay = math.exp(-x)
+    top = settings.sigma * np.array([0, 1 - decay * (1 + x), decay * (decay - 1 + x)])
+    r = lfilter(top, [1, -2 * decay, decay**2], random.standard_normal(samples))
+    r.clip(-settings.sigma, settings.sigma, out=r)
+    r += settings.mean
+    return r
+
+
+def clamp_experiment(
+    neuron: Neuron, settings: ClampSettings | None = None, seed: int | tuple[int, ...] = 0
+) -> Recording:
+    """A recording whose input is the clamp's current, and whose output is the measured voltage."""
+    settings = settings or ClampSettings()
+    random, count = np.random.Generator(np.random.SFC64(seed)), settings.samples
+    current = reference(settings, random, count)
+    misreading = settings.voltage_noise and random.normal(0, settings.voltage_noise, count)
+    current -= misreading
+    current *= settings.gain
+    drive = random.standard_normal(count)
+    drive.clip(-_NOISE_LIMIT, _NOISE_LIMIT, out=drive)
+    drive *= settings.input_noise
+    drive += current
+    voltage = euler_run(Clamped(neuron, settings.gain), drive, settings.dt_ms)
+    if not abs(voltage[-1]) < 1e6:
+        raise InputError(
+            f"Forward Euler diverges for {neuron.name} at a gain of {settings.gain:g} and a step "
+            f"of {settings.dt_ms:g} ms. Lower clamp.dt_ms, clamp.gain or clamp.sigma."
+        )
+    current -= np.multiply(voltage, settings.gain, out=drive)
+    voltage += misreading
+    stimulus = Stimulus(current, settings.dt_ms, channel=Channel("current", "µA/cm²"))
+    return Recording(stimulus, voltage, Channel("voltage", "mV"), name=neuron.name)
