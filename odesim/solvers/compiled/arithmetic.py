@@ -2,12 +2,12 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from odesim.solvers.compiled.code import INTEGER, Code, Value
-from odesim.solvers.graph import Function
+from odesim.solvers.compiled.code import Code, Value
+from odesim.solvers.graph import Function, Node
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
@@ -15,11 +15,41 @@ _LN2_LOW = 1.9082149292705877e-10
 # Adding this rounds a number to a whole one, and leaves that in the low bits.
 _ROUNDER = 1.5 * 2**52
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_EXPONENTIALS: dict[str, Callable[[Value, Value], Value]] = {
+    "exp": lambda half_scale, growth: (growth * 2 + 2) * half_scale,
+    "expm1": lambda half_scale, growth: (growth * half_scale + (half_scale - 0.5)) * 2,
+}
+_SIDE_BY_SIDE = 8
 
 
 def emit(code: Code, function: Function, *groups: Sequence[Value]) -> list[Value]:
     """Write the function's operations into the kernel, and return its results."""
-    return function(partial(_apply, code), *groups)
+    if code.width > 1:
+        return function(partial(_apply, code), *groups)
+    # A lone trajectory leaves the lanes idle, so its exponentials share them, wave after wave.
+    known: dict[Node, Value] = {}
+    for names, group in zip(function.arguments, groups, strict=True):
+        known.update(zip(names, group, strict=True))
+    for exponentials, others in _waves(function):
+        for first in range(0, len(exponentials), _SIDE_BY_SIDE):
+            together = exponentials[first : first + _SIDE_BY_SIDE]
+            parts = _exponential(code.pack([known[y.args[0]] for y in together]))
+            for y, half_scale, growth in zip(together, *map(code.unpack, parts), strict=True):
+                known[y] = _EXPONENTIALS[y.op](half_scale, growth)
+        for y in others:
+            operands = [y.value] if y.op == "const" else [known[arg] for arg in y.args]
+            known[y] = _apply(code, y.op, *operands)
+    return [known[result] for result in function.results]
+
+
+def _waves(function: Function) -> list[tuple[list[Node], list[Node]]]:
+    """(Exponentials that need none of each other, the operations that can follow them)."""
+    depth: dict[Node, int] = {}
+    waves: dict[int, tuple[list[Node], list[Node]]] = {}
+    for y in (y for y in function.nodes if y.op != "variable"):
+        depth[y] = max((depth.get(arg, 0) for arg in y.args), default=0) + (y.op in _EXPONENTIALS)
+        waves.setdefault(depth[y], ([], []))[y.op not in _EXPONENTIALS].append(y)
+    return [waves[level] for level in sorted(waves)]
 
 
 def dot(left: Sequence[Value], right: Sequence[Value]) -> Value:
@@ -55,11 +85,8 @@ def _apply(code: Code, op: str, *args: Any) -> Value:
         return args[0].compare("==", 0).select(args[2], args[1])
     if op == "reciprocal":
         return 1 / args[0]
-    if op in ("exp", "expm1"):
-        half_scale, growth = _exponential(args[0])
-        if op == "exp":
-            return (growth * 2 + 2) * half_scale
-        return (growth * half_scale + (half_scale - 0.5)) * 2
+    if op in _EXPONENTIALS:
+        return _EXPONENTIALS[op](*_exponential(args[0]))
     return _log(args[0]) if op == "log" else code.intrinsic(op, args[0])
 
 
@@ -79,17 +106,16 @@ def _exponential(x: Value) -> tuple[Value, Value]:
     k = shifted - _ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
     growth = r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]) + r
-    half_scale = ((shifted.cast(x.code.lanes(INTEGER)) + 1022) << 52).cast(x.raw.type)
+    half_scale = ((shifted.bits() + 1022) << 52).cast(x.raw.type)
     return half_scale, growth
 
 
 def _log(x: Value) -> Value:
     """x = 2^k·m with m near 1, and log m = 2·atanh((m − 1) / (m + 1))."""
-    code = x.code
-    bits = x.cast(code.lanes(INTEGER))
-    whole = (bits - code.constant(math.sqrt(0.5)).cast(bits.raw.type)) >> 52
+    bits = x.bits()
+    whole = (bits - x.like(math.sqrt(0.5)).bits()) >> 52
     m = (bits - (whole << 52)).cast(x.raw.type)
-    k = (whole + code.constant(_ROUNDER).cast(bits.raw.type)).cast(x.raw.type) - _ROUNDER
+    k = (whole + x.like(_ROUNDER).bits()).cast(x.raw.type) - _ROUNDER
     s = (m - 1) / (m + 1)
     series = s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(11)])
     plain = (x < math.inf).select(k * _LN2_HIGH + (k * _LN2_LOW + series), x)

@@ -92,6 +92,10 @@ class Value:
             return self
         return self.cast(ir.IntType(self.code.width)).compare("!=", 0)
 
+    def bits(self) -> "Value":
+        count = getattr(self.raw.type, "count", None)
+        return self.cast(ir.VectorType(INTEGER, count) if count else INTEGER)
+
     def cast(self, kind: ir.Type) -> "Value":
         """The same bits as another type."""
         return Value(self.code, self.code.builder.bitcast(self.raw, kind))
@@ -184,9 +188,9 @@ class Code:
 
     def pack(self, numbers: Sequence[Value]) -> Value:
         """One vector from a number for each lane."""
-        if self.width == 1:
+        if len(numbers) == 1:
             return numbers[0]
-        raw = self.constant(0).raw
+        raw = self.constant(0, ir.VectorType(DOUBLE, len(numbers))).raw
         for lane, number in enumerate(numbers):
             raw = self.builder.insert_element(raw, number.raw, self.index(lane).raw)
         return Value(self, raw)
@@ -195,9 +199,9 @@ class Code:
         return self.pack([number] * self.width)
 
     def unpack(self, value: Value) -> list[Value]:
-        if self.width == 1:
+        if not isinstance(value.raw.type, ir.VectorType):
             return [value]
-        lanes = (self.index(lane).raw for lane in builtins.range(self.width))
+        lanes = (self.index(lane).raw for lane in builtins.range(value.raw.type.count))
         return [Value(self, self.builder.extract_element(value.raw, lane)) for lane in lanes]
 
     def variables(self, values: Sequence[Value]) -> Memory:
