@@ -5,7 +5,7 @@ k has the exponent −1 in the input. Such exponents solve a linear system in th
 derivatives of the equations at random points. The model's own values play no part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from odesim.models.base import Model
 from odesim.models.layout import Layout
 from odesim.recording import Array
+from odesim.solvers.system import system_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,23 @@ class Dimensions:
     rate: Array  # of 1/ms
 
 
+_found: dict[Hashable, Dimensions] = {}
+
+
 def dimensions_of(model: Model, places: Sequence[int]) -> Dimensions:
     """For the parameters at these places of the model's vector."""
+    own = Layout(model).vector().detach().cpu().clone()
+    own[list(places)] = own[list(places)].sign()
+    if (system := system_of(model)) is None:
+        return _solve(model, places, own)
+    key = (system.digest, *places, *own.tolist())  # every round of a loop asks again
+    if key not in _found:
+        _found[key] = _solve(model, places, own)
+    return _found[key]
+
+
+def _solve(model: Model, places: Sequence[int], own: torch.Tensor) -> Dimensions:
     layout, random = Layout(model), torch.Generator().manual_seed(0)
-    own = layout.vector().detach().cpu()
 
     def near_one(*shape: int) -> torch.Tensor:
         return 0.5 + torch.rand(shape, generator=random, dtype=torch.float64)
@@ -36,7 +50,7 @@ def dimensions_of(model: Model, places: Sequence[int]) -> Dimensions:
     slopes, targets = [], []
     for point in range(2 * len(places) + 8):
         theta = own.clone()
-        theta[list(places)] = own[list(places)].sign() * near_one(len(places))
+        theta[list(places)] *= near_one(len(places))
         u = near_one(len(model.inputs)).squeeze(0).requires_grad_()
         x, is_output = near_one(len(model.states)), point % 2
         with torch.enable_grad(), layout.substituted(layout.split(theta.requires_grad_())):

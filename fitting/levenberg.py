@@ -1,5 +1,7 @@
 """Levenberg-Marquardt within a box, for a batch of independent starts."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,12 +54,12 @@ class LevenbergMarquardt:
         lost = gram[:, -1, -1].isinf()
         return Descent(z, gram, z.new_full((len(z),), damping), lost * _PATIENCE)
 
-    def run(self, state: Descent, steps: int) -> Descent:
-        """Starts that have converged leave the batch."""
+    def run(self, state: Descent, steps: int, deadline: float = math.inf) -> Descent:
+        """Starts that have converged leave the batch. No step begins after the deadline."""
         state = Descent(*(field.clone() for field in state))
         for _ in range(steps if state.z.shape[1] else 0):
             active = (state.idle < _PATIENCE).nonzero()[:, 0]
-            if not len(active):
+            if not len(active) or time.monotonic() > deadline:
                 break
             for field, moved in zip(state, self.step(state.rows(active)), strict=True):
                 field[active] = moved

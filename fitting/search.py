@@ -22,12 +22,14 @@ from odesim.solvers.system import system_of
 
 # A race: (share of the starts still in it, steps that they take).
 _RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
-_REMIXES = 2
+_REMIXES = 3  # at most: they end with the first that finds nothing better
+_RACE_SHARE = 0.6  # of the time that a fit is given
 FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start
 _FINAL_BOUTS, _BOUT_STEPS = 20, 8
 # A gain of this share of one sample's squared residual means nothing statistically.
 _NEGLIGIBLE = 0.1
 _ROUGH_TOLERANCE, _FINAL_TOLERANCE = 1e-5, 1e-9
+_SAME_MINIMUM = 1.001  # the ratio of two costs
 _ROUNDING = 1e-13  # of the output's size
 
 
@@ -44,7 +46,9 @@ class Search:
         warm: Tensor | None = None,
         deadline: float = math.inf,
     ) -> None:
-        self.deadline = deadline
+        # The races end early enough to leave time for the descent on all samples.
+        now = time.monotonic()
+        self.deadline, self.race_deadline = deadline, now + _RACE_SHARE * (deadline - now)
         self.model, self.recordings, self.settings = model, recordings, settings
         self.coordinates = Coordinates(model)
         input_size = max(float(np.abs(r.stimulus.input).max()) for r in recordings) or 1.0
@@ -90,22 +94,25 @@ class Search:
         state = self._race(rough, self._padded(self._first_starts(count)))
         yield f"{count} starts", state
         for _ in range(_REMIXES if count >= FINALISTS else 0):
-            if time.monotonic() > self.deadline:
+            if time.monotonic() > self.race_deadline:
                 break
+            before = state.cost[0]
             leaders = _distinct(state, 4).z[:, : len(self.centre)]
             donors = self.starts.around(self.centre[None], count // 2, 0.7)
             mixed = self._padded(self.starts.remixed(leaders, donors), state.z[0])
             state = state.joined(self._race(rough, mixed)).best(count)
             yield f"{count // 2} more starts", state
+            if state.cost[0] * _SAME_MINIMUM >= before:
+                break
         final = LevenbergMarquardt(self.whole, self.box, _FINAL_TOLERANCE, self.floor)
         z = _distinct(state, FINALISTS).z
         if self.warm is not None:  # it was fitted to whole recordings, so it may be better still
             z = torch.cat([self._padded(self.warm[:1], z[0]), z[: FINALISTS - 1]])
-        state = final.begin(z, damping=1e-5).best(FINALISTS)
+        state = final.run(final.begin(z, damping=1e-5), 1).best(FINALISTS)  # however late it is
         # Only the leader need converge. Others go on while they can share its lanes at no cost.
         for _ in range(_FINAL_BOUTS):
             before = state.cost[0]
-            state = final.run(state, _BOUT_STEPS).best(FINALISTS)
+            state = final.run(state, _BOUT_STEPS, self.deadline).best(FINALISTS)
             enough = before * min(_NEGLIGIBLE / self.samples, 1e-5) + self.floor
             if before - state.cost[0] <= enough or time.monotonic() > self.deadline:
                 break
@@ -143,12 +150,15 @@ class Search:
     def _race(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:
         state = optimizer.begin(z)
         for share, steps in _RACE:
-            state = optimizer.run(state.best(max(round(share * len(z)), FINALISTS)), steps)
+            racers = state.best(max(round(share * len(z)), FINALISTS))
+            # A first fit has nothing to fall back on, so its first heat is always run.
+            owed = self.warm is None and share == 1
+            state = optimizer.run(racers, steps, math.inf if owed else self.race_deadline)
         return state.best(len(z))
 
 
 def _distinct(state: Descent, count: int) -> Descent:
     """The best rows of a sorted state, passing over those in the same minimum as a better one."""
     cost = state.cost
-    new = torch.cat([torch.ones(1, dtype=torch.bool), cost[1:] > cost[:-1] * (1 + 1e-3)])
+    new = torch.cat([torch.ones(1, dtype=torch.bool), cost[1:] > cost[:-1] * _SAME_MINIMUM])
     return state.rows(new).best(count)

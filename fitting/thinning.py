@@ -15,7 +15,7 @@ from odesim.solvers.sensitivity import Sweep
 _STEPS = ((256, 8192), (16, 64), (4, 16))
 _FEWEST_STEPS = 3  # each length of step costs a propagator, which fewer would not repay
 # The stand-in costs at most this many samples, where each new input level costs _LEVEL_COST.
-_BUDGET, _LEVEL_COST = 30_000, 20
+_BUDGET, _LEVEL_COST = 12_000, 20
 _BLOCK, _FLAT = 16, 0.05
 
 

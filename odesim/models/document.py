@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -83,21 +84,25 @@ class Entry:
         return found
 
 
-def decode(raw: bytes) -> str:
-    """Text as editors save it: Unicode with or without a byte-order mark, or a Windows page."""
+def decode(raw: bytes, source: str) -> str:
+    """Unicode text, with or without a byte-order mark. A legacy code page cannot be told from
+    another, so it may show only in comments."""
     for marks, encoding in (
         ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
         ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ):
         if raw.startswith(marks):
             return raw.decode(encoding, errors="replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    text = raw.decode("utf-8-sig", errors="replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise InputError(f"{source}, line {number} is not UTF-8 text. Save the file as UTF-8.")
+    return text
 
 
 def compose(text: str, source: str) -> Entry:
+    tabbed = re.search(r"^ *\t[ \t]*\S", text, re.MULTILINE)
+    tab_line = tabbed and text.count("\n", 0, tabbed.start()) + 1
     text = text.expandtabs(4).replace("\xa0", " ")
     try:
         depth = 0
@@ -108,6 +113,10 @@ def compose(text: str, source: str) -> Entry:
                 raise InputError(f"{source} nests more than {MAX_NESTING} deep. Flatten it.")
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
+        if tab_line:
+            raise InputError(
+                f"{source}, line {tab_line} is indented with a tab. Use spaces."
+            ) from None
         place = f"{source}, line {error.problem_mark.line + 1}" if error.problem_mark else source
         raise InputError(
             f"{place}: this is not valid YAML ({error.problem}). Check the indentation, brackets "

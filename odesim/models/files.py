@@ -56,7 +56,7 @@ def read_model(model: str | os.PathLike[str], folder: Path = Path()) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check its access.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES // 1000} kB. Check that it is a model file.")
-    return decode(raw)
+    return decode(raw, str(path))
 
 
 def parse_model(text: str, source: str = "model") -> Model:

@@ -74,6 +74,8 @@ def _stretch(
     elif needs_gradient and problem.method != "euler":  # Euler's adjoint is only of first order
         integrate = torchdiffeq.odeint_adjoint
         options["adjoint_params"] = (theta, u)
+        if problem.method == "auto":  # it starts afresh at every sample, and would start timidly
+            options["adjoint_options"] = {"first_step": problem.dt, "norm": "seminorm"}
     try:
         return integrate(slope, x, times, **options)[1:]
     except AssertionError as error:

@@ -125,6 +125,7 @@ def test_a_steady_start_in_the_dark_is_the_first_state():
         ("[C, O, D]", "[C, O, D", "not valid YAML"),
         ("[C, O, D]", "[" * 5000, "nests more than"),
         ("[C, O, D]", str([f"S{i}" for i in range(65)]), "65 states"),
+        ("  g: 0.01", "\tg: 0.01", "line 9 is indented with a tab"),
         ("name:", "# odesim model, format 2\nname:", "Upgrade"),
     ],
 )
@@ -146,7 +147,12 @@ def test_any_damage_gives_a_model_or_our_own_error(place, length, junk):
 def test_unknown_names_and_wrong_files_are_refused(tmp_path):
     with pytest.raises(InputError, match='Did you mean "opsin4_hill"'):
         load_model("opsin4hill")
-    for content, message in [(b"", "empty"), (b"\0\1", "not a text"), (b"#" * 300_000, "200 kB")]:
+    for content, message in [
+        (b"", "empty"),
+        ("name: 表".encode("cp932"), "line 1 is not UTF-8"),
+        (b"\0\1", "not a text"),
+        (b"#" * 300_000, "200 kB"),
+    ]:
         (tmp_path / "m.yaml").write_bytes(content)
         with pytest.raises(InputError, match=message):
             load_model(tmp_path / "m.yaml")

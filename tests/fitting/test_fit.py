@@ -176,6 +176,15 @@ def test_recordings_with_nothing_to_fit_are_refused():
         fit(candidate(), Recording(Stimulus(np.zeros(len(clean)), 0.25), clean.output))
 
 
+def test_with_no_time_left_a_refit_tries_no_further_starts_and_keeps_what_it_had():
+    first, stages = fit(candidate(), record(), QUICK), []
+    again = fit(
+        candidate(), [record(), record(1)], QUICK, warm=first, budget_s=0, progress=stages.append
+    )
+    assert len(stages) == 2
+    assert again.parameters == pytest.approx(TRUTH, rel=1e-8)
+
+
 def test_ctrl_c_reaches_the_caller_and_no_file_is_left(tmp_path, monkeypatch):
     def interrupt(line):
         raise KeyboardInterrupt
