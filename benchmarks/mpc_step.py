@@ -36,7 +36,8 @@ class Peer:
         model = do_mpc.model.Model("discrete", "SX")
         voltages = model.set_variable("_x", "voltages", (length, 1))
         currents = model.set_variable("_x", "currents", (length - 1, 1))
-        current, goal = model.set_variable("_u", "current"), model.set_variable("_tvp", "goal")
+        current = model.set_variable("_u", "current")
+        model.set_variable("_tvp", "goal")
         window = casadi.vertcat(voltages, current, currents, 1)
         state = casadi.sparsify(casadi.DM(arrays["projection"])) @ window
         units = [

@@ -16,6 +16,7 @@ from odesim.recording import Array, Recording
 
 Progress = Callable[[str], None]
 _CHUNK = 2048  # rows whose features fit in the processor's cache
+_ADAPTING_RIDGE = 1e-7
 
 
 class Forecaster(StagedModule):
@@ -112,16 +113,21 @@ class Forecaster(StagedModule):
             raise SolverError(diverged((self.length + int(lost.argmax())) * self.dt))
         return np.r_[data.runs[0][0][: self.length], later]
 
-    def moments(self, windows: Windows) -> tuple[Array, Array]:
-        """XᵀX and Xᵀy, for the features X and the changes of voltage y."""
+    def moments(self, windows: Windows, weights: Array | None = None) -> tuple[Array, Array]:
+        """XᵀWX and XᵀWy, for the features X, the changes of voltage y and each row's weight."""
         gram, moment = np.zeros(self.covariance.shape), np.zeros(self.readout.shape)
         for start in range(0, len(windows), _CHUNK):
             part = windows[start : start + _CHUNK]
             with torch.no_grad():
                 features = self.features(torch.from_numpy(part.rows)).numpy()
-            gram += features.T @ features
-            moment += features.T @ part.change
+            weighted = features.T * (1 if weights is None else weights[start : start + _CHUNK])
+            gram += weighted @ features
+            moment += weighted @ part.change
         return gram, moment
+
+    def set_covariance(self, windows: Windows) -> None:
+        gram = self.moments(windows)[0] / len(windows)
+        self.assign(covariance=np.linalg.inv(gram + _ADAPTING_RIDGE * np.eye(len(gram))))
 
     def assign(self, **arrays: Array) -> None:
         with torch.no_grad():

@@ -13,7 +13,7 @@ from odesim.fitting.forecast.windows import Windows
 
 _BATCH, _STAGES, _LEARNING_RATE = 128, 5, 0.02
 # A smaller ridge starts the readout with large weights that cancel, which Adam's steps upset.
-_FIRST_RIDGE, _ADAPTING_RIDGE = 1e-4, 1e-6
+_FIRST_RIDGE = 1e-4
 _LINEAR_BEYOND_MV = 2.0
 
 
@@ -75,5 +75,4 @@ class MLP(Forecaster):
             progress(f"Iteration {stage[-1] + 1}: loss {np.mean(losses):.3g} over {steps} steps.")
             yield
         optimizer.zero_grad()
-        gram = self.moments(windows)[0] + _ADAPTING_RIDGE * ridge
-        self.assign(covariance=np.linalg.inv(gram / len(windows)))
+        self.set_covariance(windows)

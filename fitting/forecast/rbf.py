@@ -17,10 +17,10 @@ from odesim.fitting.forecast.settings import ForecastSettings
 from odesim.fitting.forecast.windows import Windows
 from odesim.recording import Array
 
-_RIDGES = 10.0 ** np.arange(-10, -1)  # for each sample
-_WIDTHS = (1.5, 2.5, 4.0, 6.0)  # in distances to the neighbouring centres
+_RIDGES = 10.0 ** np.arange(-10, -2)  # for each sample
+_WIDTHS = (2.5, 4.0, 6.0)  # in distances to the neighbouring centres
 # In samples. The best fit of one step often runs away within a few more.
-_HORIZONS = (5, 50)
+_HORIZONS = (1, 5)
 _MOST_CLUSTERED, _MOST_VALIDATED = 20_000, 50_000
 
 
@@ -41,31 +41,51 @@ class RBF(Forecaster):
         rng: np.random.Generator,
         progress: Progress,
     ) -> Iterator[None]:
-        centres = _centres(windows.rows @ self.projection.numpy().T, settings.units, rng)
-        spacing = KDTree(centres).query(centres, 3)[0][:, 1:].mean(axis=1).clip(1e-3)
-        # The paper's embedding has its one sharpness built in.
-        paper = settings.form == "paper"
-        choices = [np.ones(len(centres))] if paper else [(w * spacing) ** -2 for w in _WIDTHS]
+        states = windows.rows @ self.projection.numpy().T
+        tree = KDTree(centres := _centres(states, settings.units, rng))
+        if settings.form == "paper":  # its embedding has the one sharpness built in
+            tables, weights = [np.c_[centres, np.ones(len(centres))]], np.ones(len(windows))
+        else:
+            spacing = tree.query(centres, 3)[0][:, 1:].mean(axis=1).clip(1e-3)
+            tables = [np.c_[centres, (width * spacing) ** -2] for width in _WIDTHS]
+            self.assign(table=tables[0])
+            weights = self._weights(windows, tree.query(states)[1])
         edges = np.linspace(0, len(windows), settings.folds + 1).astype(int)
-        folds = [windows[a:b] for a, b in itertools.pairwise(edges)]
-        tried = []
-        for sharpness in choices:
-            self.assign(table=(table := np.column_stack([centres, sharpness])))
-            parts = [self.moments(fold) for fold in folds]
-            gram, moment = (sum(part[i] for part in parts) for i in (0, 1))
+        cuts = [slice(*edge) for edge in itertools.pairwise(edges)]
+        folds, tried = [windows[cut] for cut in cuts], []
+        for table in tables:
+            self.assign(table=table)
+            parts = [self.moments(windows[cut], weights[cut]) for cut in cuts]
+            gram, moment = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
             for ridge in _RIDGES:
                 penalised = gram + ridge * len(windows) * np.eye(len(moment))
                 readouts = [np.linalg.solve(penalised - g, moment - m) for g, m in parts]
                 error = self._validate(folds, readouts, settings)
-                tried.append((error, ridge, table, penalised, moment))
+                tried.append((error, ridge, table, np.linalg.solve(penalised, moment)))
             yield
-        _, ridge, table, penalised, moment = min(tried, key=lambda entry: entry[0])
+        _, ridge, table, readout = min(tried, key=lambda entry: entry[0])
         progress(f"{settings.folds}-fold cross-validation chose a ridge of {ridge:g} a sample.")
-        self.assign(
-            table=table,
-            readout=np.linalg.solve(penalised, moment),
-            covariance=np.linalg.inv(penalised / len(windows)),
-        )
+        self.assign(table=table, readout=readout)
+        self.set_covariance(windows)
+
+    def _weights(self, windows: Windows, nearest: np.ndarray) -> Array:
+        """One over the residual's deviation around each sample's nearest centre.
+
+        Residuals in spikes are far larger than between them. Unweighted, they would drown the
+        slow rise that decides when the next spike comes.
+        """
+        weights = np.ones(len(windows))
+        for _ in range(2):
+            gram, moment = self.moments(windows, weights)
+            ridge = 1e-8 * len(windows) * np.eye(len(gram))
+            self.assign(readout=np.linalg.solve(gram + ridge, moment))
+            misses = np.nan_to_num(
+                run_free(self, windows, 1) - windows.after, nan=self.span[1] - self.span[0]
+            )
+            variance = np.bincount(nearest, misses**2)[nearest] / np.bincount(nearest)[nearest]
+            weights = (variance + 1e-4 * variance.mean() + 1e-30) ** -0.5
+            weights /= weights.mean()
+        return weights
 
     def _validate(
         self, folds: list[Windows], readouts: list[Array], settings: ForecastSettings

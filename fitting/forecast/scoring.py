@@ -81,6 +81,12 @@ def score(forecaster: Forecaster, recordings: Sequence[Recording], threshold: fl
     notes = []
     if (lost := np.isnan(later)).any():
         notes.append(diverged((length + age[lost].min()) * dt))
+    low, high = forecaster.span
+    if (outside := np.mean((now < low - 1) | (now > high + 1))) > 0.01:
+        notes.append(
+            f"{outside:.0%} of the held-out voltage lies outside the {low:.3g} to {high:.3g} mV "
+            "seen in training, where a forecaster can only guess."
+        )
     if not spikes:
         notes.append("The held-out data have no spikes, so the distances say little.")
     return Score(

@@ -51,10 +51,10 @@ def spike_distance(first: Array, second: Array, duration: float) -> float:
 def _pieces(first: Array, second: Array, duration: float) -> tuple[list[Array], Array, Array]:
     """The trains, and the middle and the share of each stretch between spikes of either.
 
-    A train with no spike counts as having one at each end.
+    A train with no spike after time zero counts as having one at each end.
     """
     ends = np.array([0.0, duration])
-    trains = [np.unique(train) if len(train) else ends for train in (first, second)]
+    trains = [np.unique(train) if np.any(train) else ends for train in (first, second)]
     edges = np.unique(np.concatenate([ends, *trains]))
     return trains, (edges[1:] + edges[:-1]) / 2, np.diff(edges) / duration
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from odesim.recording import Array
-from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, Text, plots
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.run_folder import RunFolder
 
@@ -37,6 +37,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Table(
         ["Forecast", "Mean squared error (mV²)", "ISI-distance", "SPIKE-distance", "Spikes"],
         [[name, *(errors[key] for key in keys)] for name, errors in rivals.items() if errors],
+    )
+    yield Text(
         f"The cell fired {held_out['spikes']} spikes, and its voltage has a variance of "
         f"{quantity(held_out['variance'], 'mV²')}. A mistimed spike costs more squared error than "
         "none at all, so read the distances too.",

@@ -7,7 +7,7 @@ import numpy as np
 
 from odesim.recording import Array
 from odesim.scripts.pages.forecast import claim_blocks, draw
-from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, Text, plots
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.run_folder import RunFolder
 
@@ -52,6 +52,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
             [_NAMES[name], *(c[key] for key in _ERRORS), c["spikes_met"], c["extra_spikes"]]
             for name, c in controllers.items()
         ],
+    )
+    yield Text(
         f"The targets hold {controllers['mpc']['target_spikes']} spikes. One is met by a spike "
         "within 1 ms, and every other spike is extra.",
     )

@@ -47,8 +47,8 @@ def run(job: Job) -> None:
             f"On held-out data, the {forecaster.kind.upper()}'s mean squared error is "
             f"{_error(ahead)} over {horizon:g} ms, against {_error(held)} if the voltage stayed as "
             f"it is. Running free throughout, it is {_error(score.forecast.mse)} against "
-            f"{_error(score.persistence.mse)}, with {score.forecast.spikes} spikes for the cell's "
-            f"{score.spikes}."
+            f"{_error(score.persistence.mse)}, and its spike count is {score.forecast.spikes} "
+            f"against the cell's {score.spikes}."
         )
         result = {
             "summary": summary,
