@@ -3,10 +3,12 @@
 # examples:
 #   odesim discriminate pair=3v4 reference=opsin4 reference.noise=0.005
 #   odesim discriminate "candidates=[opsin3,mine.yaml]" reference.model=mine.yaml
+#   odesim discriminate hardware=nidaq hardware.simulate=true
 #   odesim discriminate out=runs/cell3 resume=true
 defaults:
   - keys/run
   - keys/loop
+  - keys/health
   - keys/reference
   - keys/protocol
   - keys/stimulus
@@ -17,3 +19,6 @@ defaults:
   - reference: opsin4
   - hardware: virtual
   - experiment: null
+
+live: null  # FLAG: serve a page that follows the run (default: unless hardware=virtual); may change on resume
+live_port: 0  # its port on loopback; 0 takes any free one; may change on resume

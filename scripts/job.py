@@ -16,8 +16,9 @@ from odesim.scripts.config import Arguments, Composer, check
 from odesim.scripts.console import say
 from odesim.scripts.keys import Key, assign, flatten, lookup
 from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.tracking import check_tracking, tracked_folder
 
-_ABOUT_THE_FOLDER = ("out", "resume", "overwrite")
+_ABOUT_THE_FOLDER = ("out", "resume", "overwrite", "tracking")
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,7 @@ class Job:
         """The locked run folder. On leaving it, the report is built and its path is printed."""
         from odesim.scripts.report import write_report
 
-        folder = RunFolder(self.config["out"])
-        with folder.writing():
+        with tracked_folder(self.task, self.config) as folder, folder.writing():
             if self.resumed is None:
                 if self.config.get("resume"):
                     say(f"{folder.path} holds nothing to resume, so the run starts anew.")
@@ -66,14 +66,19 @@ class Job:
 
 def make_job(composer: Composer, arguments: Arguments) -> Job:
     """Compose and check a job, without importing its task."""
-    config, keys = composer.compose(arguments)
+    check_tracking(config)
     choices = {group: arguments[group] for group in composer.groups if group in arguments}
+    # Which other keys exist depends on the groups that the stored run chose.
+    first = {k: v for k, v in arguments.items() if k in (*_ABOUT_THE_FOLDER, *choices)}
+    config, keys = composer.compose(first if "resume" in arguments else arguments)
     if config.get("resume") is True:
         if not config["out"] or config["overwrite"]:
             raise InputError("resume=true needs out=, the folder of the run, and no overwrite=.")
         # A run that died before it stored anything starts again, with the same command.
         if (folder := RunFolder(config["out"])).has_begun:
             return _resume(composer, arguments, folder)
+    if "resume" in arguments:
+        config, keys = composer.compose(arguments)
     check(config, keys)
     if needs_folder(composer.task, config) and config["out"] is None:
         config["out"] = fresh_folder(composer.task)
@@ -111,7 +116,8 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
                 f"resume it, leave {name} out or keep it the same."
             )
     for name, value in flatten(stored).items():
-        if name not in arguments and name not in _ABOUT_THE_FOLDER:
+        untracked = name.startswith("tracking.") and not config.get("tracking")
+        if name not in arguments and name not in _ABOUT_THE_FOLDER and not untracked:
             assign(config, name, value)
     check(config, keys)
 

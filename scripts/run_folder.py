@@ -18,6 +18,7 @@ from filelock import FileLock, Timeout
 
 from odesim import __version__
 from odesim.errors import InputError
+from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_atomically
 from odesim.recording import Channel, Recording, Stimulus
 
@@ -32,6 +33,7 @@ class RunFolder:
         self.path = Path(path)
         self._manifest: dict[str, Any] = {}
         self._beginning: dict[str, bytes] | None = None
+        self._new_config: bytes | None = None
 
     def holds_run(self) -> bool:
         return (self.path / MANIFEST).is_file()
@@ -80,7 +82,7 @@ class RunFolder:
         arrays = self.read_arrays(name := f"raw/{number:03d}.npz")
         with self._undamaged(name):
             about = json.loads(str(arrays["about"]))
-            return Recording(
+            recording = Recording(
                 Stimulus(arrays["input"], about["dt"], about["start"], Channel(*about["input"])),
                 arrays["output"],
                 Channel(*about["output"]),
@@ -89,6 +91,9 @@ class RunFolder:
                 name=about["name"],
                 notes=tuple(about["notes"]),
             )
+        if "sweeps" in arrays:
+            return RawRecording(**vars(recording), sweeps=arrays["sweeps"])
+        return recording
 
     def check_free(self, *, overwrite: bool) -> None:
         """Refuse a folder where a new run would destroy something."""
@@ -161,6 +166,9 @@ class RunFolder:
             self._remove_old_run()
             for first, content in beginning.items():
                 write_atomically(self.file(first), content)
+        if self._new_config is not None:
+            config, self._new_config = self._new_config, None
+            write_atomically(self.file("config.yaml"), config)
         if (top := name.split("/")[0]) not in self.manifest["files"]:
             self.manifest["files"].append(top)
             write_atomically(self.path / MANIFEST, _json(self.manifest))
@@ -168,7 +176,8 @@ class RunFolder:
         return self.path / name
 
     def write_config(self, config: dict[str, Any]) -> None:
-        write_atomically(self.file("config.yaml"), _yaml(config))
+        """It takes effect with the next write, so settings that are refused are not stored."""
+        self._new_config = _yaml(config)
 
     def write_json(self, content: Mapping[str, Any], name: str = "result.json") -> None:
         """Strict JSON: NaN and infinity become null."""
@@ -195,6 +204,7 @@ class RunFolder:
             "output": recording.output,
             "mask": recording.mask,
             "repeats": recording.repeats,
+            "sweeps": recording.sweeps if isinstance(recording, RawRecording) else None,
         }
         self.write_arrays(f"raw/{number:03d}.npz", arrays)
 

@@ -2,8 +2,9 @@
 resume: false  # go on with the run in out, from its stored recordings and settings
 candidates: ???  # MODELS: two or more, as a [list]; pair= sets this too
 max_rounds: 20  # the most recordings to make; may change on resume
+rounds: null  # COUNT: make this many instead, whatever the verdict, as the paper's bench does; may change on resume
 first: random  # the first stimulus: random or box
-budget_s: null  # NUMBER: the most time to compute in a round (default: no limit); may change on resume
+budget_s: null  # NUMBER: the most time to compute in a round (default: none until round 20, then 40% of the recording's time); may change on resume
 
 verdict:
   rule: evidence  # evidence, which weighs errors against the noise, or threshold (Algorithm 1)

@@ -1,6 +1,7 @@
 """One card, in volts: a held level, or a sweep with output and input on the same start."""
 
 import math
+import os
 import tempfile
 import time
 import zlib
@@ -34,8 +35,11 @@ _DARK_TRIES = 3
 @contextmanager
 def opened(settings: NidaqSettings) -> Iterator["Card"]:
     """The card, for this process alone. The LED is darkened first of all, and again on leaving."""
-    owner = f"{Path.home()} {settings.server} {settings.device}".lower().encode()
-    lock = FileLock(Path(tempfile.gettempdir(), f"odesim-{zlib.crc32(owner):08x}.lock"), timeout=0)
+    user, name = (
+        f"{zlib.crc32(os.fsencode(text.lower())):08x}"
+        for text in (str(Path.home()), f"{settings.server} {settings.device}")
+    )
+    lock = FileLock(Path(tempfile.gettempdir(), f"odesim-cards-{user}", name), timeout=0)
     with ExitStack() as stack:
         try:
             stack.enter_context(lock)

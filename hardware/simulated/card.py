@@ -204,7 +204,7 @@ class SimulatedCard:
             led = output.buffer[ticks.astype(int).clip(max=output.samples - 1) % len(output.buffer)]
         volts = np.zeros(task.samples)
         if task.channel == self.wiring.input_channel:
-            volts = self.patch.respond(led, 1000 / task.rate, self.sweeps, fault, age)
+            volts = self.patch.amplify(led, 1000 / task.rate, self.sweeps, fault, age)
         step = (task.high - task.low) / _LEVELS
         dither = np.random.default_rng([self.sweeps]).standard_normal(task.samples)
         task.buffer = (np.round(volts / step + dither) * step).clip(task.low, task.high)

@@ -8,6 +8,7 @@ from odesim.hardware.rig import Protocol
 from odesim.hardware.virtual import VirtualCell
 from odesim.io.units import conversion
 from odesim.recording import Array, Stimulus
+from odesim.solvers import respond
 
 CELL_FAULTS = ("lost_cell", "noise", "clipping", "rundown")
 # In nA: a good seal, and a broken one.
@@ -24,6 +25,7 @@ class Patch:
             cell.noise * cell.protocol.repeats**0.5,
             cell.seed,
             noise_tau_ms=cell.noise_tau_ms,
+            channel_noise=cell.channel_noise,
             protocol=Protocol(repeats=1),
             method=cell.method,
         )
@@ -31,16 +33,17 @@ class Patch:
         self.volts_per_na = wiring.gain * (conversion("nA", wiring.unit) or 1.0)
         self.cell.record(Stimulus(np.zeros(2), 0.1))  # compiles, so that no sweep waits for it
 
-    def respond(self, volts: Array, dt: float, sweep: int, fault: str | None, age: int) -> Array:
+    def amplify(self, volts: Array, dt: float, sweep: int, fault: str | None, age: int) -> Array:
         """The amplifier's volts in sweep number `sweep`, the `age`-th since `fault` began."""
         self.cell.recorded = sweep
-        current = self.cell.record(Stimulus(self.led.shine(volts), dt)).output
+        light = Stimulus(self.led.shine(volts), dt)
+        current = self.cell.record(light).output
         random = np.random.default_rng([self.cell.seed, sweep])
         if fault in ("lost_cell", "noise"):
             spread = max(_BAD_NOISE, 10 * self.cell.noise)
             current = current * (fault == "noise") + random.normal(0, spread, len(current))
         elif fault == "rundown":
-            current = current * _RUNDOWN**age
+            current = current - (1 - _RUNDOWN**age) * respond(self.cell.model, light)
         elif fault == "clipping":  # as when the amplifier oscillates
             current = current + np.where(volts > 0, 1e6, 0)
         return (current + (_LEAK if fault == "lost_cell" else _HOLDING)) * self.volts_per_na

@@ -2,13 +2,14 @@
 
 import pkgutil
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 from odesim.errors import check_choice
 from odesim.hardware import Protocol, Rig
+from odesim.scripts.run_folder import RunFolder
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,14 @@ class Bench:
 
     `connect` takes the number of recordings that the run already has. `cell` tells the report
     what was recorded. Against a `virtual` cell, candidates start from random values only.
+    `keep` is entered once the rig is on, for a rig that keeps files of its own in the run folder.
     """
 
     connect: Callable[[int], AbstractContextManager[Rig]]
     protocol: Protocol
     cell: str
     virtual: bool = False
+    keep: Callable[[RunFolder], AbstractContextManager[Any]] = nullcontext
 
 
 def prepare_bench(config: Mapping[str, Any]) -> Bench:

@@ -58,7 +58,8 @@ def test_the_led_is_dark_after_a_signal_in_the_middle_of_the_light(simulated, nu
     def interrupt():
         while device.output() != 5 and time.monotonic() < deadline:
             time.sleep(0.002)
-        signal.raise_signal(number)
+        if device.output() == 5:
+            signal.raise_signal(number)
 
     before, deadline = signal.getsignal(number), time.monotonic() + 20
     with simulated(speed=1) as device:

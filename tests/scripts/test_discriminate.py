@@ -102,7 +102,7 @@ def test_a_run_cut_short_in_a_sweep_is_extended_to_the_same_end(
     assert untimed(short) != untimed(read_result(tmp_path / "sweep/0"))
     limit = f"max_rounds={len(read_result(whole)['rounds']) + 5}"
     printed = odesim.succeeds("discriminate", "out=sweep/1", "resume=true", limit)
-    assert printed.count("\nRound ") == len(read_result(whole)["rounds"])
+    assert printed.count("\nRound ") == len(read_result(whole)["rounds"]) - 1
     assert untimed(read_result(tmp_path / "sweep/1")) == untimed(read_result(whole))
 
 

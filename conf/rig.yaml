@@ -1,0 +1,22 @@
+# Check the rig before a cell is patched: list the NI devices, and play a test pulse.
+#
+# With a photodiode on the input, or a cable from the LED's output to it, this shows that light
+# and input are wired and in step. With a model cell it shows the holding current and the noise.
+#
+# examples:
+#   odesim rig hardware.device=Dev2
+#   odesim rig hardware.simulate=true
+defaults:
+  - keys/run
+  - keys/reference
+  - keys/protocol
+  - _self_
+  - reference: opsin4
+  - hardware: nidaq
+
+pulse: 0.1  # the pulse's light, as a share of the LED's brightest; 0 keeps it dark
+pulse_ms: 100.0  # its length
+
+hardware:
+  repeats: 1
+  dark_gap_ms: 200.0
