@@ -1,7 +1,7 @@
 """Is the cell still there? Holding current, noise, clipping and rundown, by recording."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,9 +82,10 @@ def examine(
         first = next((h.holding for h in earlier if h.holding is not None), levels[0])
         shift = max(shift, float(np.abs(levels - first).max()))
     peak = float(np.ptp(recording.output[recording.counted]))
-    measured = (holding, shift, noise, peak, float(1 - recording.counted.mean()), response)
-    problem = limits and _problem(Health(*measured), earlier, limits, recording.channel.unit)
-    return Health(*measured, problem)
+    health = Health(holding, shift, noise, peak, float(1 - recording.counted.mean()), response)
+    if limits is None:
+        return health
+    return replace(health, problem=_problem(health, earlier, limits, recording.channel.unit))
 
 
 def relative_response(
@@ -96,7 +97,7 @@ def relative_response(
     model must not condemn a sound cell, so the ratio nearest to 1 is taken.
     """
 
-    def gain(one: Recording, predict: Callable[[Stimulus], Array]) -> float:
+    def gain(one: Recording, predict: Callable[[Stimulus], Array]) -> np.floating:
         expected = predict(one.stimulus)[one.counted]
         return np.vdot(expected, one.output[one.counted]) / np.vdot(expected, expected)
 

@@ -41,7 +41,7 @@ def average(
 ) -> RawRecording:
     """The mean of the sweeps, each less its own baseline. Samples that reach ±`rail` are masked."""
     repeats = sweeps[:, -len(stimulus) :]
-    clipped = (np.abs(repeats) >= _AT_THE_RAIL * (rail or np.inf)).any(axis=0)
+    clipped = np.abs(repeats).max(axis=0) >= _AT_THE_RAIL * (rail or np.inf)
     if subtract_baseline and (baseline := at_rest(stimulus, sweeps)).size:
         repeats = repeats - baseline.mean(axis=1, keepdims=True)
     mask, notes = None, []

@@ -66,7 +66,6 @@ class Job:
 
 def make_job(composer: Composer, arguments: Arguments) -> Job:
     """Compose and check a job, without importing its task."""
-    check_tracking(config)
     choices = {group: arguments[group] for group in composer.groups if group in arguments}
     # Which other keys exist depends on the groups that the stored run chose.
     first = {k: v for k, v in arguments.items() if k in (*_ABOUT_THE_FOLDER, *choices)}
@@ -80,6 +79,7 @@ def make_job(composer: Composer, arguments: Arguments) -> Job:
     if "resume" in arguments:
         config, keys = composer.compose(arguments)
     check(config, keys)
+    check_tracking(config)
     if needs_folder(composer.task, config) and config["out"] is None:
         config["out"] = fresh_folder(composer.task)
     return Job(composer.task, config, choices, keys)
