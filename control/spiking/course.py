@@ -1,6 +1,7 @@
 """One minimal-time problem, and runs of its neuron under any light."""
 
 import math
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,16 @@ from odesim.recording import Array
 from odesim.solvers.system import system_of
 
 #: Relative errors of a step: to rank lights, to improve one, and to report its spike time.
-ROUGH, WORKING, FINE = 1e-3, 3e-6, 1e-8
+ROUGH, WORKING, FINE = 1e-3, 3e-6, 3e-8
 MOST_HORIZON_MS = 10_000
+_local = threading.local()
+
+
+def _tape(shape: tuple[int, int, int]) -> Array:
+    """Memory that this thread reuses, since fresh pages cost more than a run."""
+    if getattr(_local, "shape", None) != shape:
+        _local.shape, _local.tape = shape, np.empty(shape)
+    return _local.tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +65,23 @@ class Course:
         self.theta = Layout(cell).vector().detach().cpu().numpy()
         self._kernel = run_kernel(system)
         self.lanes = self._kernel.width
-        self._tape = np.empty((0, 0, 0))
 
     def run(self, ends: Array, levels: Array, tolerance: float) -> tuple[Array, Array]:
         """For each row of `ends`, the spike time and the highest voltage. The time is infinite
         without a spike, and NaN if the run diverged."""
-        return self._call(ends, levels, tolerance, None)
+        return self._call(ends, levels, tolerance, (None, None))
 
     def trace(self, ends: Array, levels: Array, tolerance: float) -> tuple[Path, Array]:
         """For up to `lanes` rows: the first one's path, and each one's switching function at the
         end of every arc."""
         n, marks = self.system.sizes[0], np.empty(ends.shape[1] + 1, dtype=np.int64)
         # Lanes that were waiting at the limit may still add a line each.
-        if len(self._tape) < (lines := MOST_STEPS + len(marks) + self.lanes):
-            self._tape = np.empty((lines + 100, HEAD + 2 * n, self.lanes))
-        times, _ = self._call(ends, levels, tolerance, marks)
-        own = self._tape[: marks[-1] + 1, :, 0]
+        tape = _tape((MOST_STEPS + 2 * self.lanes, HEAD + 2 * n, self.lanes))
+        times, _ = self._call(ends, levels, tolerance, (tape.ctypes.data, marks.ctypes.data))
+        own = tape[: marks[-1] + 1, :, 0]
         own = own[np.append(own[1:, TIME] > own[:-1, TIME], True)]
         path = Path(times[0], own[:, TIME], own[:, SWITCHING], own[:, HEAD:-n], own[:, -n:])
-        return path, self._tape[marks[1:], SWITCHING, : len(ends)].T
+        return path, tape[marks[1:], SWITCHING, : len(ends)].T
 
     def spike_time(self, light: Light, tolerance: float = FINE) -> float:
         """With darkness after the light, up to the horizon."""
@@ -88,7 +95,7 @@ class Course:
         return self.trace(ends[None], light.at(np.append(0.0, ends[:-1])), FINE)[0]
 
     def _call(
-        self, ends: Array, levels: Array, tolerance: float, marks: np.ndarray | None
+        self, ends: Array, levels: Array, tolerance: float, taped: tuple[int | None, int | None]
     ) -> tuple[Array, Array]:
         (rows, arcs), lanes = ends.shape, self.lanes
         blocks = -(-rows // lanes)
@@ -97,7 +104,6 @@ class Course:
         spread = ends.take(np.arange(blocks * lanes), axis=0, mode="clip")
         table[0], table[1] = spread.reshape(blocks, lanes, arcs).swapaxes(1, 2), levels[:, None]
         results, address = np.empty((blocks, 2, lanes)), table.ctypes.data
-        taped = (None, None) if marks is None else (self._tape.ctypes.data, marks.ctypes.data)
         arrays = (address, address + table.strides[0], self.theta.ctypes.data)
         numbers = (self.threshold, self.u_max, tolerance)
         self._kernel(blocks, arcs, *arrays, *numbers, results.ctypes.data, *taped)

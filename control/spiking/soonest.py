@@ -67,9 +67,8 @@ def soonest_spike(
     level = getattr(cell, "threshold", 0.0) if threshold is None else threshold
     course = Course(cell, u_max, dose, horizon_ms, level)
     constant = allowed(course, np.array([[0.0, course.horizon]]))[0]
-    plain = light_of(course, constant, course.horizon)
-    path, _ = course.trace(plain.ends[None], plain.levels, FINE)
-    if math.isnan(plain_time := float(path.spike_time)):
+    path, _ = course.trace(*arcs(course, constant[None], course.horizon), WORKING)
+    if math.isnan(path.spike_time):
         raise SolverError(
             f"{cell.name} diverges under constant light, or needs too many steps. Check its "
             "rates and u_max, or shorten horizon_ms."
@@ -77,25 +76,29 @@ def soonest_spike(
     starts, peak = survey(course, constant, path, seed)
     if not starts:
         return Spike(None, None, None, peak, course)
-    times = [plain_time]
-    if len(starts) > 1 or starts[0] is not constant:
-        times = course.run(*arcs(course, stacked(starts), course.horizon), WORKING)[0].tolist()
     if method == "switching":
-        edges, _ = min(map(descend, [course] * len(starts), starts, times), key=lambda r: r[1])
-        light = light_of(course, edges, course.horizon)
-        time = course.spike_time(light)
+        ends = [descend(course, e, t, path if e is constant else None) for e, t in starts]
+        best = min(ends, key=lambda end: end[1])[0]
+        (time, plain_time), _ = course.run(
+            *arcs(course, stacked([best, constant]), course.horizon), FINE
+        )
     else:
-        light, time = transcribe(course, light_of(course, starts[0], times[0]), times[0])
-    if plain_time <= time:  # where constant light is optimal, rounding must not hide that
-        light, time = plain, plain_time
-    if not math.isfinite(time):
+        light, time = transcribe(
+            course, light_of(course, starts[0][0], course.horizon), starts[0][1]
+        )
+        plain_time = course.spike_time(light_of(course, constant, course.horizon))
+    if math.isfinite(plain_time) and not time < plain_time:
+        # Where constant light is optimal, rounding must not hide that.
+        light, time = light_of(course, constant, plain_time), plain_time
+    elif not math.isfinite(time):
         raise SolverError(
             f"The best light for {cell.name} only grazes the threshold, and a finer simulation "
             "misses it. Raise u_max or the dose a little."
         )
-    light = light.until(time)
+    else:
+        light = light_of(course, best, time) if method == "switching" else light.until(time)
     # A last switch this near the spike is rounding.
     if len(light.ends) > 1 and light.ends[-2] > time * (1 - 2e-4) and dose is None:
         light = Light(np.append(light.ends[:-2], time), light.levels[:-1])
-    baseline = plain_time if math.isfinite(plain_time) else None
-    return Spike(time, light, baseline, course.threshold, course)
+    baseline = float(plain_time) if math.isfinite(plain_time) else None
+    return Spike(float(time), light, baseline, course.threshold, course)

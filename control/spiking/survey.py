@@ -13,8 +13,10 @@ _POPULATION, _PULSES, _PARENTS, _GENERATIONS = 256, 8, 24, 24
 _STARTS = 6
 
 
-def survey(course: Course, constant: Array, path: Path, seed: int) -> tuple[list[Array], float]:
-    """Lights that spike, best first, and the highest voltage that any light reached.
+def survey(
+    course: Course, constant: Array, path: Path, seed: int
+) -> tuple[list[tuple[Array, float]], float]:
+    """Lights and their spike times, best first, and the highest voltage that any light reached.
 
     `constant` is constant light, and `path` its run. It is the only start if it drives the voltage
     straight to the threshold, and a handful of random lights do no better. Otherwise the neuron
@@ -27,7 +29,7 @@ def survey(course: Course, constant: Array, path: Path, seed: int) -> tuple[list
         edges = np.sort(random.uniform(-0.2, 1.0, (_FIRST_LIGHTS, 2 * _FIRST_PULSES)), axis=1)
         times, _ = course.run(*arcs(course, allowed(course, edges * time), time), ROUGH)
         if not (times < time * (1 - 3 * ROUGH)).any():
-            return [constant], course.threshold
+            return [(constant, time)], course.threshold
     end = min(time * 1.01, course.horizon)
     edges = _first_generation(random, end)
     edges[0], edges[0, :2] = end, np.minimum(constant, end)
@@ -44,12 +46,15 @@ def survey(course: Course, constant: Array, path: Path, seed: int) -> tuple[list
             # The leaders of early generations may lie in other valleys than the last one's.
             finds += list(kept[: 1 if generation else 3][::-1])
         edges = _offspring(random, kept, end)
-    starts = [constant] if math.isfinite(time) else []
+    starts = [(constant, time)] if math.isfinite(time) else []
     if finds:
         rows = np.array(finds[:3] + finds[3:][:: -_GENERATIONS // 3][:3])
         times, _ = course.run(*arcs(course, rows, course.horizon), WORKING)
         ranked = [i for i in np.argsort(times)[:_STARTS] if times[i] < math.inf]
-        starts = [tidied(rows[i], 1.05 * times[i]) for i in ranked] + starts
+        starts = sorted(
+            [(tidied(rows[i], 1.05 * times[i]), times[i]) for i in ranked] + starts,
+            key=lambda start: start[1],
+        )
     return starts, course.threshold - max(scores[0] - course.horizon, 0.0)
 
 

@@ -13,34 +13,45 @@ from odesim.recording import Array
 
 MOST_PULSES = 16
 _MOST_ITERATIONS = 60
-_NEGLIGIBLE = 2e-7  # of the spike time
+_NEGLIGIBLE = 1e-6  # of the spike time
 _NUDGE = 1e-4  # of the spike time, for the Hessian's differences
 _NEWTON_LENGTHS = np.array([[1.0], [0.5], [0.15], [0.03]])
 _FLIP_DEPTHS = (0.0, 0.5, 0.9, 0.99)
 
 
-def descend(course: Course, edges: Array, time: float) -> tuple[Array, float]:
-    """The locally best edges and their spike time, from a light that spikes at about `time`."""
+def descend(
+    course: Course, edges: Array, time: float, known: Path | None = None
+) -> tuple[Array, float]:
+    """The locally best edges and their spike time, from a light that spikes at about `time`.
+    `known` is that light's path, if the caller has it."""
     best_so_far = edges, time
-    for iteration in range(_MOST_ITERATIONS):
+    for _ in range(_MOST_ITERATIONS):
         end = min(1.05 * time, course.horizon)
         edges = tidied(edges, end)
-        path, gradient, hessian, free = _derivatives(course, edges, time, end)
+        free = np.flatnonzero((edges > 0) & (edges < time))
+        if known and not len(free):
+            path, gradient, hessian = known, np.zeros(0), np.zeros((0, 0))
+        else:
+            path, gradient, hessian = _derivatives(course, edges, free, time, end)
+        known = None
         if not math.isfinite(time := path.spike_time):
             return best_so_far
         best_so_far = edges, time
         price = _price(course, path, edges)
         times, wrong = _wrongness(path, edges, price)
         # To first order, no light can gain more than this.
-        if np.maximum(wrong, 0).mean(axis=0) @ (times[1] - times[0]) < _NEGLIGIBLE * time:
-            if not iteration and not price and wrong.max() > 0:
+        possible = (np.maximum(wrong, 0) @ (times[1] - times[0])).sum() / 2
+        if possible < _NEGLIGIBLE * time:
+            if len(edges) == 2 and not price and possible:
                 # The gain is below the solver's error, but the switch is where it is.
-                edges = allowed(course, _flipped(edges, times, wrong, end)[None])[0]
+                last = allowed(course, _flipped(edges, times, wrong, end)[None])[0]
+                edges = last if len(last) == 2 else edges
             break
         step = np.zeros(len(edges))
         step[free] = _newton(gradient, hessian, _signs(edges)[free] if price else None, time)
         trials = list(edges + _NEWTON_LENGTHS * step)
-        for depth in _FLIP_DEPTHS:
+        # Where Newton's step takes most of what is possible, no pulse is missing.
+        for depth in _FLIP_DEPTHS[: 1 if -gradient @ step[free] > possible / 2 else None]:
             flipped = _flipped(edges, times, wrong - depth * wrong.max(), end)
             if len(flipped) <= 2 * MOST_PULSES:
                 if price:  # whatever dose it frees goes to the last pulse
@@ -63,13 +74,12 @@ def _signs(edges: Array) -> Array:
 
 
 def _derivatives(
-    course: Course, edges: Array, time: float, end: float
-) -> tuple[Path, Array, Array, np.ndarray]:
-    """The path, the spike time's gradient and Hessian, and the edges that those are for."""
-    free = np.flatnonzero((edges > 0) & (edges < time))
-    room = np.diff(edges, append=end)[free]
+    course: Course, edges: Array, free: np.ndarray, time: float, end: float
+) -> tuple[Path, Array, Array]:
+    """The path, and the spike time's gradient and Hessian for the edges `free`."""
+    room = np.append(edges, end)[free + 1] - edges[free]
     nudges = np.minimum(_NUDGE * time, room / 2)
-    rows = np.tile(edges, (len(free) + 1, 1))
+    rows = edges[None].repeat(len(free) + 1, axis=0)
     rows[np.arange(1, len(rows)), free] += nudges
     traced = [
         course.trace(*arcs(course, rows[first : first + course.lanes], end), WORKING)
@@ -77,8 +87,9 @@ def _derivatives(
     ]
     gradients = -(np.concatenate([at_ends for _, at_ends in traced])[:, :-1] * _signs(edges))
     gradients = gradients[:, free]
-    hessian = (gradients[1:] - gradients[0]) / nudges[:, None]
-    return traced[0][0], gradients[0], np.nan_to_num(hessian + hessian.T) / 2, free
+    half = (gradients[1:] - gradients[0]) / (2 * nudges[:, None])
+    hessian = half + half.T
+    return traced[0][0], gradients[0], np.where(np.isfinite(hessian), hessian, 0)
 
 
 def _newton(gradient: Array, hessian: Array, spending: Array | None, time: float) -> Array:

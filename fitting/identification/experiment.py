@@ -84,10 +84,17 @@ def reference(settings: ClampSettings, random: np.random.Generator, samples: int
     x = settings.pole * settings.dt_ms
     decay = math.exp(-x)
     top = settings.sigma * np.array([0, 1 - decay * (1 + x), decay * (decay - 1 + x)])
-    r = lfilter(top, [1, -2 * decay, decay**2], random.standard_normal(samples))
-    r.clip(-settings.sigma, settings.sigma, out=r)
-    r += settings.mean
+    r, memory = np.empty(samples), np.zeros(2)
+    for part in _chunks(samples):
+        white = random.standard_normal(out=r[part])
+        filtered, memory = lfilter(top, [1, -2 * decay, decay**2], white, zi=memory)
+        np.add(filtered.clip(-settings.sigma, settings.sigma), settings.mean, out=r[part])
     return r
+
+
+def _chunks(samples: int) -> list[slice]:
+    """Small enough to stay in the processor's cache."""
+    return [slice(first, first + 16_000) for first in range(0, samples, 16_000)]
 
 
 def clamp_experiment(
@@ -98,19 +105,22 @@ def clamp_experiment(
     random, count = np.random.Generator(np.random.SFC64(seed)), settings.samples
     current = reference(settings, random, count)
     misreading = settings.voltage_noise and random.normal(0, settings.voltage_noise, count)
-    current -= misreading
-    current *= settings.gain
-    drive = random.standard_normal(count)
-    drive.clip(-_NOISE_LIMIT, _NOISE_LIMIT, out=drive)
-    drive *= settings.input_noise
-    drive += current
-    voltage = euler_run(Clamped(neuron, settings.gain), drive, settings.dt_ms)
+    if settings.voltage_noise:
+        current -= misreading
+    drive = np.empty(count)
+    for part in _chunks(count):
+        noise = random.standard_normal(out=drive[part]).clip(-_NOISE_LIMIT, _NOISE_LIMIT)
+        current[part] *= settings.gain
+        np.add(current[part], settings.input_noise * noise, out=drive[part])
+    voltage = euler_run(Clamped(neuron, settings.gain), drive, settings.dt_ms)[0]
     if not abs(voltage[-1]) < 1e6:
         raise InputError(
             f"Forward Euler diverges for {neuron.name} at a gain of {settings.gain:g} and a step "
             f"of {settings.dt_ms:g} ms. Lower clamp.dt_ms, clamp.gain or clamp.sigma."
         )
-    current -= np.multiply(voltage, settings.gain, out=drive)
-    voltage += misreading
+    for part in _chunks(count):
+        current[part] -= settings.gain * voltage[part]
+    if settings.voltage_noise:
+        voltage += misreading
     stimulus = Stimulus(current, settings.dt_ms, channel=Channel("current", "µA/cm²"))
     return Recording(stimulus, voltage, Channel("voltage", "mV"), name=neuron.name)

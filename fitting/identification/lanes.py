@@ -1,30 +1,64 @@
 """One long run of a model that forgets its past, as several short ones side by side."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 
 from odesim.models.base import Model
+from odesim.models.layout import Layout
 from odesim.recording import Array
 from odesim.solvers import simulate
+from odesim.solvers.compiled.arithmetic import emit
+from odesim.solvers.compiled.code import Code
+from odesim.solvers.compiled.machine import Kernel
+from odesim.solvers.steps import step_of
+from odesim.solvers.system import System, system_of
 
-_PIECES, _FEWEST_SAMPLES, _SEAM = 8, 400_000, 1000
+_PIECES, _FEWEST_SAMPLES = 8, 400_000
 
 
 def euler_run(model: Model, u: Array, dt: float) -> Array:
-    """The output under forward Euler, as `simulate` gives it.
+    """The outputs under forward Euler, as `simulate` gives them, but as (outputs, samples).
 
-    Eight pieces take the time of about two, in SIMD lanes. Each begins early and must have met
-    the piece before it by their seam. If one has not, the run is repeated whole.
+    Eight pieces take the time of about two, in SIMD lanes. Each begins early, and must have met
+    the piece before it by that one's end. If one has not, the run is repeated whole.
     """
+    if len(u) >= _FEWEST_SAMPLES and (system := system_of(model)):
+        stride = (len(u) - len(u) // (5 * _PIECES)) // _PIECES
+        y, seams = np.empty((len(model.outputs), len(u))), np.empty((2, len(model.states), _PIECES))
+        arrays = (np.ascontiguousarray(u), Layout(model).vector().detach().numpy(), y, seams)
+        _kernel(system)(len(u), stride, dt, *(array.ctypes.data for array in arrays))
+        if np.allclose(seams[0, :, 1:], seams[1, :, :-1], rtol=1e-9, atol=1e-10):
+            return y
     with torch.no_grad():
-        if len(u) >= _FEWEST_SAMPLES:
-            lead = len(u) // (4 * _PIECES)
-            length = -(-(len(u) + (_PIECES - 1) * lead) // _PIECES)
-            starts = np.minimum(np.arange(_PIECES) * (length - lead), len(u) - length)
-            pieces = torch.from_numpy(np.stack([u[start : start + length] for start in starts]))
-            y = simulate(model, pieces, dt, method="euler").numpy()
-            known = starts[:-1] + length - starts[1:]
-            seams = np.stack([y[i + 1, k - _SEAM : k] for i, k in enumerate(known)])
-            if np.allclose(seams, y[:-1, -_SEAM:], rtol=1e-9, atol=1e-10):
-                return np.concatenate([y[0], *(y[i + 1, k:] for i, k in enumerate(known))])
-        return simulate(model, torch.from_numpy(u), dt, method="euler").numpy()
+        return (
+            simulate(model, torch.from_numpy(u), dt, method="euler").numpy().reshape(len(u), -1).T
+        )
+
+
+@lru_cache(maxsize=32)
+def _kernel(system: System) -> Kernel:
+    arguments = {"samples": "int", "stride": "int", "dt": "float"}
+    return Kernel(
+        arguments | dict.fromkeys(("u", "theta", "y", "seams"), "array"), _write, system, _PIECES
+    )
+
+
+def _write(code: Code, system: System) -> None:
+    """Where two pieces overlap, the earlier one writes last, so no start-up is left in `y`."""
+    args, (n, _, count, _) = code.args, system.sizes
+    theta = [code.spread(value) for value in args["theta"].read(count)]
+    starts = [args["stride"] * lane for lane in range(_PIECES)]
+    step, seams = step_of(system.dynamics, "euler").state, args["seams"].as_lanes()
+    first = code.pack([args["u"][start] for start in starts])
+    now = code.variables(emit(code, system.initial, [code.constant(0)] * n, [first], theta))
+    for k in code.range(args["samples"] - starts[-1]):
+        x, u = now.read(n), code.pack([args["u"][start + k] for start in starts])
+        with code.when(k.compare("==", args["samples"] - args["stride"] * _PIECES)):
+            seams.write(x)
+        for row, value in enumerate(emit(code, system.output, x, [u], theta)):
+            for start, number in zip(starts, code.unpack(value), strict=True):
+                args["y"][args["samples"] * row + start + k] = number
+        now.write(emit(code, step, x, [u], theta, [code.spread(args["dt"])]))
+    (seams + n).write(now.read(n))

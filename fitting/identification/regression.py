@@ -84,7 +84,7 @@ def _upsampled(voltage: Array, factor: int) -> Array:
 def _open_fractions(library: Membrane, voltage: Array, dt: float, scheme: str) -> Array:
     predictor, v = Predictor(library), torch.from_numpy(voltage)
     if scheme == "euler":
-        return euler_run(predictor, voltage, dt).reshape(len(v), -1)
+        return euler_run(predictor, voltage, dt).T
     with torch.no_grad():
         # The gates move exactly, under the mean voltage of each step.
         middle = torch.cat([(v[1:] + v[:-1]) / 2, v[-1:]])
