@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from odesim.scripts.pages.health import health_blocks
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.report.sections import errors_caption, parameter_tables, recording_figures
@@ -19,6 +20,11 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         return
     result = folder.read_json()
     rounds, unit = result["rounds"], result["unit"]
+    if not rounds:
+        yield Headline("Inconclusive", result["summary"], tone="open")
+        yield Notes(result["notes"])
+        yield from health_blocks(folder)
+        return
     names = list(rounds[0]["prediction_rmse"])
     # There are none if the cell never responded.
     fits = {name: result["candidates"][name] for name in result["ranking"] if result["candidates"]}
@@ -70,6 +76,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         ],
         titled("Prediction RMSE", unit),
     )
+    yield from health_blocks(folder)
     if fits:
         yield from parameter_tables(fits, unit)
 
