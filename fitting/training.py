@@ -36,18 +36,29 @@ class StagedModule(lightning.LightningModule):
             self.trainer.should_stop = True
 
 
+# Making a Trainer scans every installed package, which takes longer than a small fit.
+_idle: list[lightning.Trainer] = []
+
+
 def train(module: StagedModule) -> None:
     with _quiet():
-        trainer = lightning.Trainer(
-            accelerator="cpu",
-            devices=1,
-            max_epochs=1,
-            barebones=True,
-            plugins=[LightningEnvironment()],  # one process, even inside a Slurm job
-        )
+        trainer = _idle.pop() if _idle else _new_trainer()
+        trainer.should_stop = False
         trainer.fit(module, train_dataloaders=itertools.count())
+    trainer.strategy.connect(StagedModule())  # lets go of the module and its data
+    _idle.append(trainer)
     if module.interrupt:
         raise module.interrupt
+
+
+def _new_trainer() -> lightning.Trainer:
+    return lightning.Trainer(
+        accelerator="cpu",
+        devices=1,
+        max_epochs=-1,
+        barebones=True,
+        plugins=[LightningEnvironment()],  # one process, even inside a Slurm job
+    )
 
 
 @contextmanager

@@ -136,7 +136,7 @@ def _trace(model: Model) -> System:
 
 
 _IGNORED = (frozenset(vars(nn.Module())) - {"training"}) | {"bounds"}
-_PLAIN = (bool, int, float, str, type(None))
+_PLAIN = (str, bool, int, float, type(None))
 _METHODS = ("initial_state", "dynamics", "output", "forward")
 
 
@@ -164,6 +164,8 @@ def _frozen(value: Any, depth: int = 0) -> Hashable:
         return repr(value.tolist())
     if isinstance(value, list | tuple | dict) and depth < 4:
         items = value.items() if isinstance(value, dict) else value
+        if all(type(item) is str for item in items):  # the usual case, and on every call's path
+            return tuple(items)
         return tuple(_frozen(item, depth + 1) for item in items)
     if isinstance(value, Hashable):
         return value
