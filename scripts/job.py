@@ -120,6 +120,7 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
         if name not in arguments and name not in _ABOUT_THE_FOLDER and not untracked:
             assign(config, name, value)
     check(config, keys)
+    check_tracking(config)
 
     # The model files may have moved or changed since, so the run's own copies are used.
     live = copy.deepcopy(config)

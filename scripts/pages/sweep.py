@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
-from odesim.scripts.report import Block, Headline, Table
+from odesim.scripts.report import Block, Headline, Notes, Table, Text
 from odesim.scripts.run_folder import RunFolder
+
+_MOST_FIGURES = 8
+_SENTENCES = ("summary", "ranking", "finished", "cell", "unit")
 
 
 def blocks(folder: RunFolder) -> Iterator[Block]:
@@ -15,13 +18,24 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         f"A sweep of {sweep['task']}. Each job has its own folder and report beside this page.",
         tone="good" if ran == len(jobs) else "bad",
     )
+    yield Notes([f"Job {job['folder']}: {job['error']}" for job in jobs if job["status"]])
+    names = dict.fromkeys(name for job in jobs for name in job["figures"])
+    shown = [name for name in names if _is_main(name)][:_MOST_FIGURES]
     rows = [
-        [job["folder"], *job["keys"].values(), job["error"] or _summary(folder, job["folder"])]
+        [
+            job["folder"],
+            *job["keys"].values(),
+            "failed" if job["status"] else "ran",
+            *map(job["figures"].get, shown),
+        ]
         for job in jobs
     ]
-    yield Table(["Folder", *jobs[0]["keys"], "Result"], rows)
+    titles = [name.replace("prediction_rmse.", "RMSE ") for name in shown]
+    yield Table(["Folder", *jobs[0]["keys"], "Job", *titles], rows)
+    yield Text("summary.csv holds this table with every figure of each job, parameters included.")
 
 
-def _summary(sweep: RunFolder, name: str) -> str:
-    folder = RunFolder(sweep.path / name)
-    return folder.read_json().get("summary", "ran") if folder.holds_run() else "removed"
+def _is_main(name: str) -> bool:
+    if "." not in name:
+        return name not in _SENTENCES
+    return name.startswith("prediction_rmse.") or name.endswith((".rmse", ".mse"))

@@ -1,0 +1,1 @@
+# The run folder is the only record.
