@@ -5,6 +5,7 @@ max_rounds: 40
 first: box
 design:
   criterion: separation
+  starts: 4  # the paper makes one local search
 verdict:
   rule: threshold
 fit:

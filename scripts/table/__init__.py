@@ -1,0 +1,1 @@
+"""The parts of `odesim table1`: its runs, and the figures of each cell."""
