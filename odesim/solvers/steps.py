@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from odesim.solvers.graph import ZERO, Function, Node, node, variables
-from odesim.solvers.system import STATES
+from odesim.solvers.graph import ONE, ZERO, Function, Node, node, variables
+from odesim.solvers.system import STATES, System
 
 Vector = Sequence[Node]
 
@@ -23,6 +23,28 @@ def step_of(dynamics: Function, method: str) -> Step:
     after, error = _METHODS[method](dynamics, lambda at: dynamics(node, at, u, p), x, length[0])
     arguments = (x, u, p, length)
     return Step(Function(arguments, after), Function(arguments, error) if error else None)
+
+
+def exponential_series(size: int, places: Sequence[tuple[int, int]], degree: int) -> Function:
+    """(exp(A) − I)·v by Horner's rule, as a function of (A's entries at those places, v)."""
+    entries, v = variables(len(places)), variables(size)
+    w = list(v)
+    for k in range(degree, 0, -1):
+        product = [ZERO] * size
+        for (i, j), entry in zip(places, entries, strict=True):
+            product[i] += entry * w[j]
+        w = [v[i] + product[i] / k for i in range(size)]
+    return Function((entries, v), tuple(product))
+
+
+def series_step(system: System, degree: int) -> Step:
+    """For a linear system: the exponential's series, applied to the state itself."""
+    (x, u, p), length = system.dynamics.arguments, variables(1)
+    places, generator = system.generator
+    scaled = [entry * length[0] for entry in generator.results]
+    change = exponential_series(len(x) + 1, places, degree)(node, scaled, (*x, ONE))
+    after = tuple(old + step for old, step in zip(x, change, strict=False))
+    return Step(Function((x, u, p, length), after), None)
 
 
 def _combine(

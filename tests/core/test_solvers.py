@@ -93,12 +93,12 @@ def test_one_step_methods_converge_at_their_order(method, order):
 @pytest.mark.parametrize("rows", [1, 11])
 def test_the_adjoint_passes_gradcheck_for_parameters_input_and_start(method, rows):
     model, random = parse_model(RING), torch.Generator().manual_seed(0)
-    # More levels than there are propagator slots, and some that come back.
+    # Levels that last one sample, more held ones than there are slots, and some that come back.
     shapes = [(4,), (rows, 12), (3,)]
     given = [torch.rand(s, generator=random, dtype=torch.float64).requires_grad_() for s in shapes]
 
     def run(theta, u, start):
-        u = torch.cat([u, u[:, :2], u[:, -1:].expand(-1, 3)], dim=1)
+        u = torch.cat([u, u.repeat_interleave(3, dim=1), u[:, :2]], dim=1)
         return simulate(
             model, u, 0.5, method=method, parameters=theta, start=start, tolerance=1e-11
         )

@@ -3,10 +3,10 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
-from odesim.solvers.compiled.code import Code, Value
+from odesim.solvers.compiled.code import INTEGER, Code, Value
 from odesim.solvers.graph import Function, Node
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
@@ -72,6 +72,12 @@ def larger(a: Value, b: Any) -> Value:
 
 def smaller(a: Value, b: Any) -> Value:
     return (a > b).select(b, a)
+
+
+def most(counts: Value) -> Value:
+    """The largest of the lanes' whole numbers, as an index."""
+    code = counts.code
+    return Value(code, code.builder.fptosi(reduce(larger, code.unpack(counts)).raw, INTEGER))
 
 
 def _apply(code: Code, op: str, *args: Any) -> Value:

@@ -7,9 +7,9 @@ that adding I would round away. Matrices are stored by columns.
 from collections.abc import Sequence
 from functools import reduce
 
-from odesim.solvers.compiled.arithmetic import dot, emit, larger
+from odesim.solvers.compiled.arithmetic import dot, emit, larger, most
 from odesim.solvers.compiled.code import Code, Memory, Value
-from odesim.solvers.graph import ZERO, Function, variables
+from odesim.solvers.steps import exponential_series
 
 # The series of this degree is exact to rounding up to this norm.
 _DEGREE, _LARGEST_NORM = 10, 0.2
@@ -28,16 +28,20 @@ class Exponential:
         self.code, self.size, self.places = code, size, places
         self.area = size * size
         self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
-        self._series = _series(size, places)
+        self._series = exponential_series(size, places, _DEGREE)
         self._spare = code.scratch(self.area)
+
+    def norm(self, entries: Sequence[Value]) -> Value:
+        """The largest sum of magnitudes in a column."""
+        columns = [self.code.constant(0)] * self.size
+        for (_, j), entry in zip(self.places, entries, strict=True):
+            columns[j] += abs(entry)
+        return reduce(larger, columns)
 
     def compute(self, entries: Sequence[Value], dt: Value, ladder: Memory) -> Memory:
         """Fill the ladder for the matrix entries·dt, and return where E is."""
         code, zero = self.code, self.code.constant(0)
-        columns = [zero] * self.size
-        for (_, j), entry in zip(self.places, entries, strict=True):
-            columns[j] += abs(entry)
-        norm = reduce(larger, columns)
+        norm = self.norm(entries)
         ladder.write([dt, zero])
 
         def too_large() -> Value:
@@ -92,8 +96,7 @@ class Exponential:
 
     def _squarings(self, ladder: Memory) -> Value:
         """The most that any lane needs."""
-        most = reduce(larger, self.code.unpack(ladder[1]))
-        return Value(self.code, self.code.builder.fptosi(most.raw, self.code.index(0).raw.type))
+        return most(ladder[1])
 
     def _square(
         self,
@@ -119,15 +122,3 @@ class Exponential:
     def _copy(self, source: Memory, target: Memory) -> None:
         for j in self.code.range(self.area, step=self.size):
             (target + j).write((source + j).read(self.size))
-
-
-def _series(size: int, places: Sequence[tuple[int, int]]) -> Function:
-    """(exp(A) − I)·v by Horner's rule, as a function of (A's entries, v)."""
-    entries, v = variables(len(places)), variables(size)
-    w = list(v)
-    for k in range(_DEGREE, 0, -1):
-        product = [ZERO] * size
-        for (i, j), entry in zip(places, entries, strict=True):
-            product[i] += entry * w[j]
-        w = [v[i] + product[i] / k for i in range(size)]
-    return Function((entries, v), tuple(product))
