@@ -8,13 +8,23 @@ from typing import Any
 import yaml
 
 from odesim.errors import InputError, suggest
-from odesim.models import files
-from odesim.models.base import Model
 from odesim.models.document import Entry, compose
 from odesim.models.expression import Expression
+from odesim.models.fields import (
+    MAX_PARAMETERS,
+    MAX_STATES,
+    declare,
+    formula,
+    limited,
+    model_name,
+    parameter,
+    written,
+)
 from odesim.models.neurons.membrane import VOLTAGE, Gate, Membrane
 from odesim.models.neurons.neuron import Neuron
 from odesim.models.scheme import Parameter, Scheme
+from odesim.models.scheme_files import parse_scheme, scheme_document
+from odesim.models.sources import read_model
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 MAX_CHANNELS = 32
@@ -46,24 +56,20 @@ def is_neuron(root: Entry) -> bool:
 
 def parse_neuron(root: Entry) -> Neuron:
     fields = root.fields("a neuron's file", required=(), optional=_KEYS)
-    name = fields["name"].text("name") if "name" in fields else Path(root.source).stem
-    if not files._MODEL_NAME.fullmatch(name):
-        raise fields.get("name", root).error(
-            'the name must do as a file name. Use up to 100 characters, without / \\ : * ? " < > |.'
-        )
+    name = model_name(root, fields)
     base = _base(fields["base"]) if "base" in fields else Neuron(name, Membrane({}, {}), {})
 
     def section(key: str, most: int) -> dict[str, Entry]:
-        pairs = files._limited(fields[key].pairs(key) if key in fields else [], most, key, root)
+        pairs = limited(fields[key].pairs(key) if key in fields else [], most, key, root)
         seen: list[str] = []
-        return {files._declare(place, f"one of the {key}", seen): entry for place, entry in pairs}
+        return {declare(place, f"one of the {key}", seen): entry for place, entry in pairs}
 
-    given = section("parameters", files.MAX_PARAMETERS)
-    parameters = base.declared() | {key: files._parameter(key, e) for key, e in given.items()}
+    given = section("parameters", MAX_PARAMETERS)
+    parameters = base.declared() | {key: parameter(key, e) for key, e in given.items()}
     membrane = _membrane(
         base.membrane,
         list(parameters),
-        section("gates", files.MAX_STATES),
+        section("gates", MAX_STATES),
         section("channels", MAX_CHANNELS),
         fields.get("current"),
     )
@@ -81,13 +87,13 @@ def parse_neuron(root: Entry) -> Neuron:
     return Neuron(name, membrane, parameters, threshold, opsin, clamp)
 
 
-def document_of(neuron: Neuron) -> dict[str, Any]:
+def neuron_document(neuron: Neuron) -> dict[str, Any]:
     """What the neuron's file holds. It names no base, so it stands alone."""
     membrane = neuron.membrane
     document: dict[str, Any] = {
         "name": neuron.name,
         "threshold": neuron.threshold,
-        "parameters": {name: _written(given) for name, given in neuron.declared().items()},
+        "parameters": {name: written(given) for name, given in neuron.declared().items()},
         "gates": {
             name: {key: str(tree) for key, tree in gate.formulas}
             | ({"instant": True} if gate.instant and len(gate.formulas) > 1 else {})
@@ -99,8 +105,12 @@ def document_of(neuron: Neuron) -> dict[str, Any]:
         document["current"] = str(membrane.current)
     if neuron.clamp:
         document["clamp"] = neuron.clamp
-    if neuron.opsin is not None:
-        document["opsin"] = files.document_of(neuron.opsin)
+    if isinstance(neuron.opsin, Scheme):
+        document["opsin"] = scheme_document(neuron.opsin)
+    elif neuron.opsin is not None:
+        raise InputError(
+            f"The opsin of {neuron.name} is Python code, which a file cannot hold. Store values()."
+        )
     return document
 
 
@@ -108,20 +118,14 @@ def add_channel(
     neuron: Neuron, name: str, *, g: float, E: float, open: str, **gates: Mapping[str, str]
 ) -> Neuron:
     """A copy with one more channel. `open` and the gates are formulas, as in a model file."""
-    document = document_of(neuron)
+    document = neuron_document(neuron)
     document["parameters"] |= {
         f"g_{name}": float(g),
-        f"E_{name}": _written(Parameter(E, None, True)),
+        f"E_{name}": written(Parameter(E, None, True)),
     }
     document["gates"] |= {key: dict(gate) for key, gate in gates.items()}
     document["channels"][name] = open
     return parse_neuron(compose(yaml.safe_dump(document, sort_keys=False), f"channel {name}"))
-
-
-def _written(given: Parameter) -> float | dict[str, Any]:
-    settings = {"bounds": given.bounds and list(given.bounds), "fixed": given.fixed}
-    settings = {key: value for key, value in settings.items() if value}
-    return {"value": float(given.value), **settings} if settings else float(given.value)
 
 
 def _base(entry: Entry) -> Neuron:
@@ -130,18 +134,15 @@ def _base(entry: Entry) -> Neuron:
     return built_in(name)
 
 
-def _opsin(entry: Entry) -> Model:
+def _opsin(entry: Entry) -> Scheme:
     """A scheme written in place, a built-in one, or a file beside this one."""
-    if entry.is_mapping:
-        text, source = yaml.serialize(entry.node), f"the opsin of {entry.source}"
-    else:
+    root = entry
+    if not entry.is_mapping:
         name = entry.text("opsin")
-        text, source = files.read_model(name, Path(entry.source).parent), name
-    # Checked before it is parsed, since a neuron could name itself as its opsin.
-    opsin = None if is_neuron(compose(text, source)) else files.parse_model(text, source)
-    if not isinstance(opsin, Scheme):
+        root = compose(read_model(name, Path(entry.source).parent), name)
+    if is_neuron(root):
         raise entry.error("the opsin is a neuron. Give a kinetic scheme, such as chr2_3.")
-    return opsin
+    return parse_scheme(root)
 
 
 def _membrane(
@@ -162,8 +163,8 @@ def _membrane(
             raise gates[name].error(message) if name in gates else InputError(message)
     if "opsin" in channels:
         raise channels["opsin"].error('"opsin" is kept for the opsin. Rename the channel.')
-    opens = {name: files._formula(e, f"channel {name}", declared) for name, e in channels.items()}
-    extra = files._formula(current, "current", declared) if current else base.current
+    opens = {name: formula(e, f"channel {name}", declared) for name, e in channels.items()}
+    extra = formula(current, "current", declared) if current else base.current
     return Membrane(merged, dict(base.channels) | opens, extra)
 
 
@@ -173,6 +174,6 @@ def _gate(name: str, entry: Entry, declared: list[str]) -> Gate:
     if set(fields) not in _GATE_FORMS:
         raise entry.error(f"gate {name} is incomplete. Give alpha and beta, or steady and tau.")
     formulas: list[tuple[str, Expression]] = [
-        (key, files._formula(fields[key], f"{key} of {name}", declared)) for key in sorted(fields)
+        (key, formula(fields[key], f"{key} of {name}", declared)) for key in sorted(fields)
     ]
     return Gate(tuple(formulas), instant or len(formulas) == 1)
