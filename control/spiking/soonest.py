@@ -13,8 +13,10 @@ from odesim.control.spiking.switching import descend
 from odesim.control.spiking.transcription import transcribe
 from odesim.errors import SolverError, check_choice, check_number
 from odesim.models.neurons import Neuron
+from odesim.solvers.system import INPUTS
 
 METHODS = ("switching", "transcription")
+_DIMMINGS = (3, 10, 30, 100, 1000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +37,10 @@ class Spike:
 
     @property
     def switch_times_ms(self) -> list[float]:
-        """When the light passes through half of u_max, in either direction."""
+        """When the light passes through half of its highest level, in either direction."""
         if self.light is None:
             return []
-        bright = self.light.levels > self._course.u_max / 2
+        bright = self.light.levels > self.light.levels.max() / 2
         return self.light.ends[:-1][bright[1:] != bright[:-1]].tolist()
 
 
@@ -66,6 +68,24 @@ def soonest_spike(
     check_number("seed", seed, at_least=0, whole=True)
     level = getattr(cell, "threshold", 0.0) if threshold is None else threshold
     course = Course(cell, u_max, dose, horizon_ms, level)
+    spike = _optimum(course, method, seed)
+    if spike.light or dose is None or course.system.dynamics.is_affine(INPUTS):
+        return spike
+    # An opsin that saturates wastes bright light, so the same dose may fire it when dimmed.
+    dimmed = [
+        _optimum(Course(cell, u_max / factor, dose, horizon_ms, level), "switching", seed)
+        for factor in _DIMMINGS
+    ]
+    best = min([spike, *dimmed], key=lambda each: (each.time_ms or math.inf, -each.peak))
+    light, time = best.light, best.time_ms
+    if light and time and method == "transcription":
+        light, time = transcribe(course, light, time)
+        light = light.until(time)
+    return Spike(time, light, None, best.peak, course)
+
+
+def _optimum(course: Course, method: str, seed: int) -> Spike:
+    cell, dose = course.cell, course.dose
     constant = allowed(course, np.array([[0.0, course.horizon]]))[0]
     path, _ = course.trace(*arcs(course, constant[None], course.horizon), WORKING)
     if math.isnan(path.spike_time):

@@ -1,7 +1,6 @@
 """A library of channel kinetics, and the predictor that runs them on a recorded voltage."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -40,7 +39,6 @@ def _used(neuron: Neuron) -> list[str]:
     return sorted({name for tree in trees for name in tree.names()} - {VOLTAGE, *membrane.gates})
 
 
-@lru_cache(maxsize=32)  # one object for one library, so that its predictor is traced once
 def _merged(parts: tuple[tuple[Membrane, tuple[tuple[str, float], ...]], ...]) -> Membrane:
     gates: dict[str, Gate] = {}
     channels: dict[str, Expression] = {}
@@ -113,5 +111,7 @@ def neuron_of(library: Membrane, values: Mapping[str, float], near: float) -> Ne
     with torch.no_grad():
         rises = torch.vmap(rise)(torch.from_numpy(grid)).numpy()
         for i in np.flatnonzero((rises[:-1] > 0) & (rises[1:] <= 0))[:1]:
-            near = brentq(lambda v: rise(torch.tensor(v, dtype=torch.float64)), *grid[i : i + 2])
+            near = brentq(
+                lambda v: float(rise(torch.tensor(v, dtype=torch.float64))), *grid[i : i + 2]
+            )
     return neuron.with_values({"V0": near})

@@ -147,7 +147,7 @@ def _tradeoff(result: dict[str, Any]) -> str:
         failed = [p["dose"] for p in result["tradeoff"] if not p["spike_time_ms"]]
         axes.plot(failed, [0.97] * len(failed), "x", transform=axes.get_xaxis_transform())
         axes.set(xlabel="Dose (light × ms)", ylabel="Spike time (ms)")
-        plots.log_scale(axes.xaxis)
+        axes.set_xlim(left=0)
         return plots.picture(figure)
 
 

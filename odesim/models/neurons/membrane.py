@@ -52,8 +52,18 @@ class Membrane:
     current: Expression | None = None
 
     def __deepcopy__(self, memo: object) -> Self:
-        # It never changes, and copies of a neuron that share it share one trace.
-        return self
+        return self  # it never changes
+
+    # Neurons with equal equations share one trace, whichever file they were read from.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Membrane) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    @cached_property
+    def _text(self) -> str:
+        return repr(self)
 
     @cached_property
     def slow_gates(self) -> tuple[str, ...]:

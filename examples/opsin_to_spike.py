@@ -1,0 +1,58 @@
+"""Fit an opsin to photocurrents, put it in a Hodgkin-Huxley neuron, and find the soonest spike.
+
+    python examples/opsin_to_spike.py [DATA] [--out light.csv]
+
+DATA is a file, a folder or a glob of recordings, such as the ChR2 steps that come with PyRhO
+(Evans et al. 2016; recorded by Grossman, Burrone and Grubb). Without it, they are simulated.
+"""
+
+import argparse
+
+import numpy as np
+
+import odesim
+from odesim.control.spiking import check_spike, soonest_spike
+from odesim.fitting import fit
+
+
+def simulated_steps() -> list[odesim.Recording]:
+    """Steps of three intensities, on a cell that is none of the fit's starts."""
+    cell, random = odesim.load_model("opsin4_hill"), np.random.default_rng(0)
+    cell = cell.with_values({"k1": 3.5, "Gd1": 0.15, "phi_m": 1.8, "g": -1.6})
+    recordings = []
+    for level in (0.2, 1.0, 3.0):
+        light = np.repeat([0, level, 0], [50, 600, 350])
+        current = odesim.simulate(cell, light, 0.2).detach().numpy()
+        noisy = current + random.normal(0, 0.004, len(light))
+        recordings.append(odesim.Recording(odesim.Stimulus(light, 0.2), noisy))
+    return recordings
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", nargs="?")
+    parser.add_argument("--out", help="write the light to this CSV file")
+    given = parser.parse_args()
+    recordings = odesim.read_recordings(given.data) if given.data else simulated_steps()
+
+    fitted = fit(odesim.load_model("opsin4_hill"), recordings)
+    print(f"The opsin fits {len(recordings)} recordings with an RMSE of {fitted.rmse:.3g}.")
+
+    # The fit says nothing of light that is brighter than any that was tried.
+    u_max = max(recording.stimulus.input.max() for recording in recordings)
+    cell = odesim.load_model("hh").with_opsin(fitted.model, g=0.65, E=0)
+    spike = soonest_spike(cell, u_max)
+    if spike.light is None:
+        raise SystemExit(f"No spike: the voltage peaks at {spike.peak:.1f} mV.")
+    switches = ", ".join(f"{time:.3f} ms" for time in spike.switch_times_ms) or "no time"
+    print(f"Light of {u_max:.3g}, switched at {switches}, fires it at {spike.time_ms:.4f} ms.")
+    if spike.constant_time_ms:
+        print(f"Constant light takes {spike.constant_time_ms:.4f} ms.")
+    check = check_spike(spike)
+    print(f"A second solver agrees: {check.reproduced}. Maximum principle met: {check.optimal}.")
+    if given.out:
+        odesim.write_stimulus(given.out, spike.light.sampled())
+
+
+if __name__ == "__main__":
+    main()
