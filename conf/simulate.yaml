@@ -9,5 +9,5 @@ defaults:
 
 model: ???  # MODEL: a built-in name or a model file, used with its values as they stand
 data: ???  # FILE: the stimulus, as columns of time and input, or a recording
-solver: auto  # auto, compiled or torchdiffeq
+solver: auto  # auto, compiled, scan or torchdiffeq
 method: auto  # how it steps: auto, exact, rosenbrock, rk4 or euler (the paper's)

@@ -58,7 +58,9 @@ class Uncertainty:
     def band(self, stimulus: Stimulus) -> Array:
         """The half-width about `fit.predict(stimulus)` at each sample, without the noise."""
         slopes = _jacobian(self._fit, stimulus, len(self._fit.gains) - 1)
-        widths = self._scatter.half_widths(slopes.reshape(-1, slopes.shape[-1]), self.level)
+        widths = self._scatter.half_widths(
+            slopes.reshape(len(slopes) * slopes.shape[1], slopes.shape[2]), self.level
+        )
         return widths.reshape(len(stimulus), *([-1] if slopes.shape[1] > 1 else []))
 
 
@@ -93,17 +95,19 @@ class _Scatter:
         ]
         self.artefacts = slopes[0].shape[-1] - fit.complexity
         information = sum(np.tensordot(part, part, ([0, 1], [0, 1])) for part in slopes)
-        size = np.sqrt(np.diagonal(information)).clip(1e-150)
+        size = np.sqrt(np.diagonal(information))
+        size = size.clip(1e-8 * size.max(initial=1e-140))
         strengths, axes = np.linalg.eigh(information / size / size[:, None])
         seen, axes = strengths > _NULL * strengths.max(initial=1), axes / size[:, None]
-        self.null = axes[:, ~seen] / np.abs(axes[:, ~seen]).max(axis=0, initial=0)
+        samples = sum(r.output[r.counted].size for r in recordings)
+        seen &= samples > 2 * len(seen)  # with fewer, a fit can absorb its noise whole
+        self.null = np.linalg.qr(axes[:, ~seen])[0]
         #: Turns the projections of noise on the orthonormal `basis` into moves of the coordinates.
         self.moves = axes[:, seen] / np.sqrt(strengths[seen])
         basis = [part @ self.moves for part in slopes]
 
         noise, covariance = measure_noise(recordings)
         repeats = [d for r in recordings if (d := departures(r)) is not None]
-        samples = sum(r.output[r.counted].size for r in recordings)
         #: For each block of time, its share of the covariance and its degrees of freedom.
         self.blocks: list[tuple[Array, float]] = []
         if len(repeats) == len(recordings) and not noise.least_misfit(fit.rmse, samples):
@@ -162,7 +166,8 @@ def _jacobian(fit: Fit, stimulus: Stimulus, place: int) -> Array:
         v, slope = delayed(v, torch.from_numpy(stimulus.time), lag)
         extra.append(-slope[..., -1:])
     if how.offset:
-        extra.append(torch.ones_like(v[..., -1:]))
+        peak = max(float(np.abs(trace).max()) for trace in fit.predictions)
+        extra.append(torch.full_like(v[..., -1:], peak or 1.0))
     if how.gain:
         extra += [v[..., -1:] * (n == place) for n in range(1, len(fit.gains))]
     return (torch.cat([v[..., :-1], *extra], dim=-1) if extra else v[..., :-1])[0].numpy()

@@ -139,4 +139,5 @@ def responds(recording: Recording, expected: Iterable[Array] = ()) -> bool:
 def binned(values: Array, width: int) -> Array:
     """Means over that many rows at a time. Rows that fill no bin are dropped."""
     width = min(width, len(values))
-    return values[: len(values) // width * width].reshape(-1, width, *values.shape[1:]).mean(axis=1)
+    bins = len(values) // width
+    return values[: bins * width].reshape(bins, width, *values.shape[1:]).mean(axis=1)

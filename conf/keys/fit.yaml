@@ -7,5 +7,5 @@ offset: false  # also fit a baseline
 gain: false  # also fit a gain for each recording after the first, since cells run down
 adam_steps: 200  # Adam's steps in each fit
 learning_rate: 0.02  # Adam's step size
-solver: auto  # auto, compiled or torchdiffeq
+solver: auto  # auto, compiled, scan or torchdiffeq
 method: auto  # how the solver steps: auto, exact, rosenbrock, rk4 or euler (the paper's)

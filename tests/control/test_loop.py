@@ -3,8 +3,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
-from odesim import InputError, Recording, Stimulus, load_model
+from odesim import InputError, Model, Recording, Stimulus, load_model
 from odesim.control import DesignSettings, Discrimination, StimulusSpace, compare
 from odesim.fitting import FitSettings
 from odesim.hardware import Protocol, VirtualCell
@@ -92,6 +93,39 @@ def test_the_same_recordings_in_other_units_give_the_same_verdict(finished, pair
         one.rounds[-1].evidence.fit_odds("opsin4", "opsin3") for one in (loop, finished)
     )
     assert ours == pytest.approx(theirs, rel=1e-2)
+
+
+def test_a_candidate_with_no_free_parameter_can_win(opsin3, renamed):
+    exact = renamed(opsin3, "exact").requires_grad_(False)
+    loop = run(make([opsin3, exact], design=replace(DESIGN, sharpen=1)), VirtualCell(opsin3, 0.002))
+    assert loop.verdict.winner == "exact"
+    known = loop.uncertainties["exact"]
+    assert known.statement == "No parameter is free."
+    assert known.band(loop.rounds[0].recording.stimulus).max() < 1e-50
+
+
+class TwoCurrents(Model):
+    states, outputs = ("fast", "slow"), ("fast", "slow")
+
+    def __init__(self, name, coupled):
+        super().__init__(name)
+        self.coupled = coupled
+        self.a, self.b = (torch.nn.Parameter(torch.tensor(v).double()) for v in (0.5, 0.05))
+
+    def dynamics(self, x, u):
+        return torch.stack([self.a * (u - x[0]), self.b * ((x[0] if self.coupled else u) - x[1])])
+
+    def output(self, x, u):
+        return x
+
+
+def test_candidates_may_have_several_outputs():
+    pair = [TwoCurrents("apart", False), TwoCurrents("coupled", True)]
+    loop = run(make(pair), VirtualCell(pair[1], 0.05))
+    assert loop.verdict.winner == "coupled"
+    known = loop.uncertainties["coupled"]
+    assert known.intervals["b"] == pytest.approx((0.05, 0.05), rel=0.02)
+    assert known.band(loop.rounds[0].recording.stimulus).shape == (SPACE.samples, 2)
 
 
 def test_identical_candidates_give_no_winner(opsin3, renamed):

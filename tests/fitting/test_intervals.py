@@ -132,6 +132,25 @@ def test_intervals_keep_to_the_units_and_survive_the_binning_of_long_data(
     )
 
 
+def test_a_fitted_delay_and_a_masked_artefact_leave_the_truth_inside(opsin3):
+    recordings = []
+    for stimulus in (rich(0, 100), Stimulus(rich(1).input, 0.25)):
+        lag = round(1 / stimulus.dt)
+        late = Stimulus(np.r_[np.zeros(lag), stimulus.input[:-lag]], stimulus.dt)
+        output, mask = VirtualCell(opsin3, 0.002).record(late).output, np.ones(len(late), bool)
+        output[100:150], mask[100:150] = np.nan, False
+        recordings.append(Recording(stimulus, output, mask=mask))
+    _, found = known(opsin3, recordings, replace(DESCEND, delay=True), level=0.999)
+    assert all(low < opsin3.values()[k] < high for k, (low, high) in found.intervals.items())
+    assert len(found.intervals) == 4
+    assert 0 < found.band(rich(2)).max() < 0.01
+
+
+def test_three_samples_identify_nothing(opsin3):
+    recording = Recording(Stimulus(np.ones(3), 1.0), np.array([0, -0.1, -0.2]))
+    assert not known(opsin3, recording)[1].intervals
+
+
 def test_other_recordings_than_the_fits_are_refused(opsin3):
     recording = VirtualCell(opsin3, 0.01).record(rich(0))
     with pytest.raises(InputError, match="not the recordings of this fit"):

@@ -24,6 +24,10 @@ def test_a_fit_recovers_the_rates_and_writes_a_model_with_the_stated_error(
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert "Fit of α &amp; $b$" in page
     assert page.count("<img") == 2
+    low, high = result["uncertainty"]["intervals"]["k_close"]
+    assert 0.099 < low < result["parameters"]["k_close"] < high < 0.101
+    assert "95% interval" in page
+    assert "The data identify every free parameter." in page
 
 
 def test_design_ranks_the_true_model_first_and_keeps_to_the_recorded_range(
@@ -43,6 +47,7 @@ def test_design_ranks_the_true_model_first_and_keeps_to_the_recorded_range(
     one, other = (
         respond(load_model(run / f"models/{n}.yaml"), stimulus) for n in result["ranking"]
     )
+    assert np.load(run / "predictions/next.npz")["band"].shape == (2, len(stimulus))
     assert result["design"]["separation"] == pytest.approx(np.sqrt(np.mean((one - other) ** 2)))
 
 
