@@ -44,8 +44,9 @@ def main() -> None:
     spike = soonest_spike(cell, u_max)
     if spike.light is None:
         raise SystemExit(f"No spike: the voltage peaks at {spike.peak:.1f} mV.")
-    switches = ", ".join(f"{time:.3f} ms" for time in spike.switch_times_ms) or "no time"
-    print(f"Light of {u_max:.3g}, switched at {switches}, fires it at {spike.time_ms:.4f} ms.")
+    switches = ", ".join(f"{time:.3f} ms" for time in spike.switch_times_ms)
+    how = f"switched at {switches}" if switches else "left on"
+    print(f"The best light is {u_max:.3g}, {how}. It fires the cell at {spike.time_ms:.4f} ms.")
     if spike.constant_time_ms:
         print(f"Constant light takes {spike.constant_time_ms:.4f} ms.")
     check = check_spike(spike)

@@ -123,9 +123,10 @@ def _gain_left(course: Course, path: Path, held: Array) -> tuple[float, float]:
         )
     gains, lengths = (hamiltonian - hamiltonian[:, -1:]) / 2, np.diff(path.time)
     extra = (levels - held[:, None]) / course.u_max
+    lit = float(lengths @ held) / course.u_max
 
     def gain(price: float) -> float:
-        unspent = max(course.lit_ms - lengths @ held / course.u_max, 0.0) * price if price else 0.0
+        unspent = max(course.lit_ms - lit, 0.0) * price if price else 0.0
         return float(lengths @ (gains - price * extra).max(axis=1) + unspent)
 
     if course.dose is None:

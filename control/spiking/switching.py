@@ -70,7 +70,7 @@ def descend(
 
 def _signs(edges: Array) -> Array:
     """How the time in the light changes with each edge."""
-    return np.arange(len(edges)) % 2 * 2 - 1.0
+    return np.arange(len(edges), dtype=np.float64) % 2 * 2 - 1
 
 
 def _derivatives(

@@ -75,7 +75,7 @@ class Estimate:
             covariance += np.diag(np.square(1e-12 * self.theta[pair]) + 1e-200)
             wald = self.theta[pair] @ np.linalg.solve(covariance, self.theta[pair])
             # A jackknife over few, uneven blocks knows its own spread only roughly.
-            chances.append(fdtrc(2, blocks / 3, max(wald, 0) / 2))
+            chances.append(fdtrc(2, blocks / 3, max(float(wald), 0.0) / 2))
         return np.array(chances)
 
     def shares(self, gram: Array) -> Array:

@@ -157,8 +157,17 @@ def _estimate(regression: Regression, sums: Sums, estimator: str, lag_ms: float)
             "estimator=iv."
         )
     return Identification(
-        *("unphysical" if negative else "identified", strength, used, regression.scheme),
-        *(tuple(notes), values, errors, channels, snr_db, misfit, noise),
+        "unphysical" if negative else "identified",
+        strength,
+        used,
+        regression.scheme,
+        tuple(notes),
+        values,
+        errors,
+        channels,
+        snr_db,
+        misfit,
+        noise,
         (regression.library, sums, centre),
     )
 

@@ -60,7 +60,8 @@ def channels(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
 
 
 def voltage_noise(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    neuron, rows = clamp.load_neuron(config["neuron"] or "hh"), []
+    neuron = clamp.load_neuron(config["neuron"] or "hh")
+    rows: list[dict[str, Any]] = []
     for noise, estimator in itertools.product(_NOISES_MV, ("ls", "iv")):
         say(f"{noise:g} mV of noise, {estimator}")
         settings = clamp.settings_for(config, neuron.name, voltage_noise=noise)

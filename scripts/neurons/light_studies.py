@@ -72,7 +72,7 @@ def tables(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
 
 
 def morris_lecar(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    cases = []
+    cases: list[dict[str, Any]] = []
     for number, (title, neuron, values, u_max, horizon) in enumerate(_MORRIS_LECAR):
         say(title)
         cell = light.load_cell(neuron, "chr2_3", values)

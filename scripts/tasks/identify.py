@@ -46,7 +46,7 @@ def _simulated(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
     settings = clamp.settings_for(config, neuron.name)
     clamp.library_for(config, neuron)  # refuses a bad library before any work
     contraction = check_contraction(neuron, settings)
-    runs = []
+    runs: list[Identification] = []
     try:
         for recording, found in clamp.realisations(config, neuron, settings):
             if not runs:

@@ -46,7 +46,7 @@ def _single(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
     try:
         spike, check, method = light.solve(cell, u_max, config["method"], dose=dose, **options)
     except SolverError as error:
-        failed = {"outcome": "failed", "spike_time_ms": None, "switch_times_ms": []}
+        failed: dict[str, Any] = {"outcome": "failed", "spike_time_ms": None, "switch_times_ms": []}
         return about | failed | {"summary": f"The solve failed. {error}", "notes": []}
     if spike.light:
         stimulus = spike.light.sampled(config["dt_ms"])
