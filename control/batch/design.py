@@ -65,7 +65,7 @@ class BatchCriterion(Criterion):
         w = starts.flatten(0, 1)
         typical = ascend(self.separation, self.project, w, _SCALE_ITERATIONS)[1]
         typical = typical.unflatten(0, (cells, count)).amax(1)
-        self.scale = each(typical.where(typical > 0, 1.0))
+        self.scale = each(typical.where(typical > 0, 1.0))  # type: ignore[assignment]
         points, values = ascend(self, self.project, w, self.settings.iterations)
         winner = values.unflatten(0, (cells, count)).argmax(1)[:, None, None]
         return self.held(points.unflatten(0, (cells, count)).take_along_dim(winner, 1)[:, 0])

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -57,8 +56,8 @@ class BatchFit:
         self.starts = engine.adopt(Starts(model, coordinates, (input_size, 1.0), [0]))
         self.coordinates = self.starts.coordinates = engine.adopt(coordinates)
         # As a list, the index would be copied to the device at each use.
-        self._free: Any = torch.tensor(coordinates.free).to(engine.device)
-        self.coordinates.free = self._free
+        self._free = torch.tensor(coordinates.free).to(engine.device)
+        self.coordinates.free = self._free  # type: ignore[assignment]
 
     def draw(self, cells: Cells) -> Tensor:
         """The random numbers of one fit. Each cell's depend on its own seed alone."""
@@ -121,9 +120,9 @@ class BatchFit:
     def _gram(self, cells: Cells, z: Tensor) -> Tensor:
         """As an `Objective`, in units of each cell's signal. Rows of z are cell by cell."""
         theta = self.coordinates.vector(z).unflatten(0, (len(cells.seeds), -1))
-        data = (cells.levels[..., None], cells.output)
+        system, levels = linear_system(self.model), cells.levels[..., None]
         how = (self.engine.hold, self.engine.dt, self.settings.method)
-        gram = scan.gram(linear_system(self.model), theta, self._free, *data, *how)
+        gram = scan.gram(system, theta, self._free, levels, cells.output, *how)
         gram = (gram / cells.sizes[:, None, None, None] ** 2).flatten(0, 1)
         scale = torch.nn.functional.pad(self.coordinates.slopes(z), (0, 1), value=1.0)
         return gram * scale[:, :, None] * scale[:, None, :]

@@ -73,18 +73,20 @@ def _last(run: Run, arrays: Arrays) -> Iterator[Figure]:
 
 
 def _box(run: Run, arrays: Arrays) -> Iterator[Figure]:
-    caption = f"The models as fitted to it. RMSE: {errors_caption(run['first_fit_rmse'], '')}."
-    yield Figure(_responses(run, arrays, 0, arrays["first_fit"]), "Box pulse", caption)
+    caption = f"The best fits to it alone. RMSE: {errors_caption(run['box_rmse'], '')}."
+    yield Figure(_responses(run, arrays, 0, arrays["box_fit"]), "Box pulse", caption)
     yield from _last(run, arrays)
 
 
 def _rounds(run: Run, arrays: Arrays) -> Iterator[Figure]:
     figure, numbers = plots.canvas(height=3.6), np.arange(len(run["rounds"])) + 1
     axes = figure.subplots()
+    # Forward Euler may diverge, which should not flatten the other rounds.
+    ceiling = 100 * max(np.abs(arrays["output"]).max(), 1)
     for key, line in (("prediction_rmse", "-"), ("increment", ":")):
         for place, name in enumerate(_names(run)):
             values = np.array([one[key][name] or None for one in run["rounds"]], dtype=float)
-            axes.plot(numbers, values.clip(max=1e30), line, color=plots.colour(place))
+            axes.plot(numbers, values.clip(max=ceiling), line, color=plots.colour(place))
     plots.log_scale(axes.yaxis)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="Round", ylabel="RMSE, and increment")

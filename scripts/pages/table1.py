@@ -78,7 +78,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
 
 
 def _mean(errors: Part) -> str:
-    if errors["mean"] is None:
+    if errors["mean"] is None or errors["mean"] > 1e3 * max(errors["median"], 1):
         return f"some diverge; median {shown(errors['median'], 2)}"
     return f"{shown(errors['mean'], 2)} ({shown(errors['sd'], 2)})"
 

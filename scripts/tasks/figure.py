@@ -1,5 +1,6 @@
 """`odesim figure`: the runs behind one of the paper's figures."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.cluster.vq import kmeans, vq
 
 from odesim.control import Discrimination
 from odesim.errors import InputError, check_choice, check_number
+from odesim.fitting import fit
 from odesim.hardware import Protocol
 from odesim.recording import Array
 from odesim.scripts.closed_loop import make_loop
@@ -14,7 +16,6 @@ from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.replicates import for_each_reference, run_loops, settle_device
 from odesim.scripts.rigs.virtual import make_cell
-from odesim.solvers import respond
 
 _SHOWS = ("box", "rounds", "quantiles", "parameters", "clusters")
 _QUANTILES = (0.01, 0.25, 0.75, 0.99)
@@ -36,6 +37,8 @@ def run(job: Job) -> None:
         runs, loops = [], run_loops(configs, say)
         for number, (name, own, loop) in enumerate(zip(names, configs, loops, strict=True), 1):
             arrays = _traces(loop)
+            if config["show"] == "box":
+                arrays |= _box_fits(loop)
             if config["show"] == "quantiles":
                 arrays |= _quantiles(own, loop)
             if config["show"] == "clusters":
@@ -58,15 +61,19 @@ def clusters(stimuli: Array, count: int, seed: int) -> dict[str, Any]:
 
 
 def _traces(loop: Discrimination) -> dict[str, Any]:
-    first, how = loop.rounds[0], loop.fitting
-    fitted = (model.with_values(first.parameters[name]) for name, model in loop.candidates.items())
     return {
-        "time": first.recording.stimulus.time,
+        "time": loop.rounds[0].recording.stimulus.time,
         "input": np.stack([one.recording.stimulus.input for one in loop.rounds]),
         "output": np.stack([one.recording.output for one in loop.rounds]),
-        "first_fit": [respond(m, first.recording.stimulus, method=how.method) for m in fitted],
         "last_prediction": list(loop.rounds[-1].predictions.values()),
     }
+
+
+def _box_fits(loop: Discrimination) -> dict[str, Any]:
+    """The best that each model can do on the box pulse alone. One round of Adam is far from it."""
+    settings, box = replace(loop.fitting, optimizer="lm", solver="auto"), loop.rounds[0].recording
+    fits = [fit(model, box, settings, seed=loop.seed) for model in loop.candidates.values()]
+    return {"box_fit": [one.predictions[0] for one in fits], "box_rmse": [one.rmse for one in fits]}
 
 
 def _quantiles(config: dict[str, Any], loop: Discrimination) -> dict[str, Any]:
@@ -96,7 +103,7 @@ def _describe(loop: Discrimination, arrays: dict[str, Any]) -> dict[str, Any]:
         "outcome": loop.verdict.outcome,
         "winner": loop.verdict.winner,
         "verdict": loop.verdict.sentence,
-        "first_fit_rmse": loop.rounds[0].fit_rmse,
+        "box_rmse": dict(zip(loop.candidates, arrays.get("box_rmse", ()), strict=False)),
         "cluster_sizes": np.bincount(arrays["cluster"]) if "cluster" in arrays else None,
         "rounds": rounds,
     }

@@ -6,7 +6,7 @@ import yaml
 
 from odesim.scripts.config import Composer
 from odesim.scripts.table import cells
-from odesim.scripts.table.runs import cases_of, other_method
+from odesim.scripts.table.runs import cases_of, other_method, run_cases
 from odesim.scripts.tasks.figure import clusters
 
 SMALL = (
@@ -59,6 +59,14 @@ def test_a_run_of_the_table_is_the_run_of_discriminate_and_both_methods_are_repo
     assert read_result(tmp_path / "table")["runs"] == result["runs"]
 
 
+def test_workers_give_the_runs_of_one_process():
+    words = dict(word.split("=") for word in ONE_CELL) | {"experiment": "paper", "seeds": "2"}
+    config = compose(**words)
+    alone, shared = (run_cases(cases_of(config | {"workers": count})) for count in (1, 2))
+    for a, b in zip(alone, sorted(shared, key=lambda run: run["seed"]), strict=True):
+        assert a["prediction_rmse"] == pytest.approx(b["prediction_rmse"], rel=1e-6)
+
+
 def test_a_cell_takes_the_median_ratio_and_counts_a_diverged_prediction_as_the_worst():
     def run(true, rival, winner):
         errors = {"b": rival, "a": true}
@@ -98,6 +106,8 @@ def test_each_figure_runs_the_papers_method_and_is_drawn(
     run, arrays = read_result(tmp_path / "f")["runs"][0], np.load(tmp_path / "f/traces/001.npz")
     last = np.sqrt(np.mean((arrays["last_prediction"] - arrays["output"][-1]) ** 2, axis=1))
     assert last == pytest.approx(list(run["rounds"][2]["prediction_rmse"].values()))
+    if name == "fig4":  # its point: a box pulse hides what the design shows
+        assert run["box_rmse"]["opsin4"] < last[1] / 5
     if name == "fig6":
         low, *_, high = arrays["quantiles"]
         assert (high - low).max() > 0.01
