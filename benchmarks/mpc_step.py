@@ -89,6 +89,7 @@ def main() -> int:
     parser.add_argument("--ms", type=float, default=200)
     options = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     experiment, settings = Experiment(options.neuron), MPCSettings()
     forecaster = train_forecaster([experiment.record(5000, broadband=25)]).requires_grad_(False)
     study = Study(experiment, options.target, trials=1, duration=options.ms)

@@ -9,8 +9,9 @@ from odesim.fitting.forecast.experiment import DT
 from odesim.fitting.forecast.spikes import count_met, spike_times
 from odesim.recording import Array
 
-# A gain of C / dt, which is 10, would close a passive cell's error in one sample.
-_GAINS, _LEADS = (1, 2, 3, 4.5, 6, 8, 10, 12, 14, 17, 20), (0, 1, 2)
+# A gain of C / dt, which is 10, would close a passive cell's error in one sample. Past twice that
+# the current chatters between its limits, but an open membrane in a spike may still gain by it.
+_GAINS, _LEADS = (2, 4, 6, 8, 10, 12, 14, 17, 20, 22, 25, 30, 40, 60), (0, 1, 2)
 _HEIGHTS, _PULSE_LEADS_MS = (
     (0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0),
     (0.3, 0.5, 0.8, 1.2, 1.8, 2.5),

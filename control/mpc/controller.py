@@ -85,7 +85,7 @@ class Controller:
         self._sample += 1
         if self._solver and self.cost < math.inf:
             self._solve_in_torch()
-        return self._current[0]  # type: ignore[return-value]
+        return self._current[0]
 
     @property
     def failures(self) -> int:

@@ -59,9 +59,9 @@ def _step(code: Code, step: Step) -> None:
     if step.adaptive:
         with code.when(sound[0] > length):
             window = [signal.read(length)[::-1] for signal in (voltages, currents)]
-            memory = [state[name] for name in ("features", "covariance", "prior")]
+            memory = state["features"], state["covariance"], state["prior"]
             change, forgetting = reading - window[0][0], state["forgetting"][0]
-            recursive.adapt(network, window, change, *memory, forgetting=forgetting)
+            recursive.adapt(network, window, change, *memory, forgetting)
     voltages.write([*(voltages + 1).read(length - 1), reading])
     # The warm start: the last plan, one sample on, with its final current held.
     for k in code.range(length + step.delay + horizon - 2):

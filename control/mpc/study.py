@@ -173,7 +173,7 @@ class Study:
         plant = Plant(own.model, noise, self.settings.delay, self.drift)
         if self.target == "spikes":
             waveform = mean_spike(own.record(_WAVEFORM_MS, self.seed).output, self.threshold)
-            return Trials(plant, spike_trains(waveform, *noise.shape, rng), None)
+            return Trials(plant, spike_trains(waveform, trials, noise.shape[1], rng), None)
         source = Experiment(self.target, own.snr)
         drive, its_noise = source.currents(trials, duration, rng)
         return Trials(plant, source.respond(drive + its_noise), drive)

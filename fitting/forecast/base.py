@@ -129,7 +129,7 @@ class Forecaster(StagedModule):
         gram = self.moments(windows)[0] / len(windows)
         self.assign(covariance=np.linalg.inv(gram + _ADAPTING_RIDGE * np.eye(len(gram))))
 
-    def assign(self, **arrays: Array) -> None:
+    def assign(self, **arrays: np.ndarray) -> None:
         with torch.no_grad():
             for name, values in arrays.items():
                 getattr(self, name).copy_(torch.from_numpy(values))

@@ -106,7 +106,7 @@ def _trial(name: str, trace: Array, target: Array, dt: float) -> str:
     parts = slice(0, None), slice(start, start + round(_CLOSE_UP_MS / dt))
     with plots.style():
         figure = plots.canvas(plots.WIDE, 2.7)
-        ratios = {"height_ratios": (2, 1), "width_ratios": (4, 1)}
+        ratios: dict[str, Any] = {"height_ratios": (2, 1), "width_ratios": (4, 1)}
         panels = figure.subplots(2, 2, sharex="col", sharey="row", **ratios)
         for (voltage, current), part in zip(panels.T, parts, strict=True):
             draw(voltage, target[part], dt, part.start, color=plots.DATA, linewidth=2)
