@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 IPOPT_PACKAGES := coinor-libipopt-dev liblapack-dev libblas-dev pkg-config
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint bench
 
 # cyipopt has no wheels, so it is built only where Ipopt's own library is present.
 setup: .venv/installed
@@ -27,3 +27,12 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH="$(CURDIR)/$(BIN):$$PATH" bash .ci/check-source
+
+# DATA=folder fits real recordings in place of simulated ones.
+bench: setup
+	$(PIP) --editable ".[bench]"
+	$(BIN)/python benchmarks/solvers.py
+	$(BIN)/python benchmarks/gradient.py
+	$(BIN)/python benchmarks/fit.py $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python benchmarks/design.py
+	$(BIN)/python benchmarks/start_up.py

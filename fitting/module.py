@@ -93,6 +93,7 @@ def fit(
     search = Search(model, recordings, settings, [seed, len(recordings)], minima, deadline)
     module = FitModule(search, progress)
     train(module)
+    del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
     return summarise(search, module.z.detach())
 
 
