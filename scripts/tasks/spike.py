@@ -80,8 +80,8 @@ def _summary(name: str, spike: Spike, horizon: float, threshold: float) -> str:
     later = spike.constant_time_ms - spike.time_ms
     if later < 1e-5 * spike.time_ms:
         return f"{opening} Constant light is as fast."
-    percent = 100 * later / spike.time_ms
-    return f"{opening} Constant light takes {later:.2g} ms ({percent:.2g}%) longer."
+    percent = float(f"{100 * later / spike.time_ms:.2g}")
+    return f"{opening} Constant light takes {later:.3g} ms ({percent:g}%) longer."
 
 
 def _notes(cell: Neuron, check: Check | None, horizon: float, threshold: float) -> list[str]:
