@@ -2,11 +2,15 @@
 
     python benchmarks/long_run.py [--rounds 100] [key=value ...]
 
-It runs `odesim discriminate` on a virtual cell, which takes no time to record, and compares each
-round's computing with the time that its recording would take on a rig. Memory needs Linux.
+It runs `odesim discriminate hardware=nidaq` on the simulated card, without waiting out the dark
+gaps, and compares each round's computing with the time that its recording takes on a rig. The data
+are the stored arrays: recordings and predictions. Memory needs Linux with glibc; "in use" is what
+stays resident once the allocator has returned its free pages.
 """
 
 import argparse
+import ctypes
+import gc
 import json
 import os
 import sys
@@ -14,15 +18,23 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from odesim.hardware.nidaq.card import Card
 from odesim.scripts import cli
 from odesim.scripts.closed_loop import StoredLoop
 
 LOOP = ["discriminate", "pair=4v6", "reference=opsin4", "reference.noise=0.005"]
+CARD = ["hardware=nidaq", "hardware.simulate=true", "hardware.speed=1000"]
 SETTLED = 5  # rounds, by which the libraries have made their own buffers
 
 
 def resident_mb():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def in_use_mb():
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return resident_mb()
 
 
 def main():
@@ -31,18 +43,24 @@ def main():
     parser.add_argument("keys", nargs="*")
     options = parser.parse_args()
     tell, processor, memory, data = StoredLoop.tell, [], [], []
+    in_use = []
 
     def measured(loop, *arguments):
         began = time.process_time()
         tell(loop, *arguments)
         processor.append(time.process_time() - began)
         memory.append(resident_mb())
+        if len(memory) in (SETTLED, options.rounds):
+            in_use.append(in_use_mb())
         arrays = [*loop.folder.path.glob("raw/*"), *loop.folder.path.glob("predictions/*")]
         data.append(sum(path.stat().st_size for path in arrays) / 1e6)
 
-    StoredLoop.tell = measured
+    StoredLoop.tell, sweep = measured, Card.sweep
+    Card.sweep = lambda card, volts, rate_hz, not_before: sweep(card, volts, rate_hz)
     with TemporaryDirectory() as out:
-        if status := cli.main([*LOOP, f"rounds={options.rounds}", *options.keys, f"out={out}"]):
+        if status := cli.main(
+            [*LOOP, *CARD, f"rounds={options.rounds}", *options.keys, f"out={out}"]
+        ):
             return status
         rounds = json.loads(Path(out, "result.json").read_text())["rounds"]
 
@@ -56,10 +74,11 @@ def main():
     worst = max(rounds, key=lambda one: one["compute_s"] / one["recording_s"])
     ratio = worst["compute_s"] / worst["recording_s"]
     first = min(SETTLED, len(rounds)) - 1
-    growth, stored = memory[-1] - memory[first], data[-1] - data[first]
+    growth, stored = in_use[-1] - in_use[0], data[-1] - data[first]
     print(f"Largest compute_s / recording_s: {ratio:.2f}, in round {worst['number']} (target: < 1)")
     print(
-        f"Since round {first + 1}, memory grew by {growth:.1f} MB and the data by {stored:.1f} MB"
+        f"Since round {first + 1}, memory in use grew by {growth:.1f} MB (resident: "
+        f"{memory[-1] - memory[first]:.1f} MB), and the data by {stored:.1f} MB"
     )
     return int(ratio >= 1 or growth > stored)
 

@@ -182,7 +182,8 @@ class StoredLoop:
             state = self.folder.read_json("state.json")
             rounds, notes = list(state["rounds"]), list(state["notes"])
             predictions = [read_predictions(self.folder, f"{r['number']:03d}") for r in rounds]
-            self.loop.restore(state["loop"], recordings[: len(rounds)], predictions)
+            fitted = [_without_sweeps(recording) for recording in recordings[: len(rounds)]]
+            self.loop.restore(state["loop"], fitted, predictions)
         except (InputError, KeyError, TypeError):
             return
         self.rounds, self._notes = rounds, notes
@@ -199,7 +200,7 @@ class StoredLoop:
         if number > _LONG_RUN and self.loop.budget_s == math.inf:
             recording_s = self.protocol.recording_s(recording.stimulus)
             self.loop.budget_s = max(_BUDGET_SHARE * recording_s, _LEAST_BUDGET_S)
-        one = self.loop.tell(recording, design=design)
+        one = self.loop.tell(_without_sweeps(recording), design=design)
         results.store_predictions(self.folder, f"{number:03d}", one.predictions, bands)
         self._newest = recording, one.predictions
         compute_s = time.perf_counter() - began
@@ -219,8 +220,9 @@ class StoredLoop:
         )
         errors = errors_caption(one.prediction_rmse, recording.channel.unit)
         say(f"Round {number}: prediction RMSE {errors}; noise {one.noise:.3g} ({compute_s:.1f} s)")
-        results.announce(notes)
-        self._notes += [f"Round {number}: {note}" for note in notes]
+        news = [note for note in notes if number == 1 or note not in self.rounds[-2]["notes"]]
+        results.announce(news)
+        self._notes += [f"Round {number}: {note}" for note in news]
 
     def _uncertainties(self) -> dict[str, Uncertainty]:
         return self.loop.uncertainties if self.finished or len(self.rounds) < _LONG_RUN else {}
@@ -259,3 +261,8 @@ class StoredLoop:
         self.folder.write_json(result := self.result())
         if self.watcher:
             self.watcher(result, *self._newest)
+
+
+def _without_sweeps(recording: Recording) -> Recording:
+    """The raw sweeps are on disk, and would double the memory of a long run."""
+    return Recording(**{k: v for k, v in vars(recording).items() if k != "sweeps"})

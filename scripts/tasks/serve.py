@@ -62,9 +62,9 @@ def _experiment(
         discrimination, folder, exchange.protocol, "on a remote rig", limits, view.show
     )
     loop.start()
-    for one in discrimination.rounds:
-        if isinstance(one.recording, RawRecording):
-            exchange.stored(one.number, one.recording)
+    for number in range(1, loop.number):
+        if isinstance(recording := folder.read_recording(number), RawRecording):
+            exchange.stored(number, recording)
     while not loop.finished:
         stimulus = safekeeping.offered(folder, loop.number, loop.ask())
         view.doing(f"Round {loop.number}")
