@@ -1,7 +1,5 @@
 """Kinetic schemes: states, and the rates of the transitions between them."""
 
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -10,27 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from odesim.models.base import Model
+from odesim.models.evaluation import NEGLIGIBLE, evaluator
 from odesim.models.expression import Expression
-from odesim.models.functions import bounded_exp, linoid, power
 from odesim.models.singularities import without_singularities
 
 STEADY = "steady"
-# A rate, or an input, that no recording can tell from zero.
-_NEGLIGIBLE = 1e-30
-
-_OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": power,
-    "negate": operator.neg,
-    "exp": bounded_exp,
-    "log": torch.log,
-    "sqrt": lambda x: power(x, 0.5),
-    "tanh": torch.tanh,
-    "linoid": linoid,
-}
 
 
 @dataclass(frozen=True)
@@ -108,29 +90,12 @@ class Scheme(Model):
     def _evaluate(
         self, trees: tuple[Expression, ...], u: Tensor, x: Tensor | None = None
     ) -> list[Tensor]:
-        the_input = Expression("name", (self.kinetics.input,))
-        known: dict[Expression, Any] = {the_input: u}
+        def named(name: str) -> Any:
+            if x is not None and name in self.states:
+                return x[self.states.index(name)]
+            return u if name == self.kinetics.input else self._parameters[name]
 
-        def value(tree: Expression) -> Tensor:
-            if tree not in known:
-                known[tree] = compute(*tree)
-            return known[tree]
-
-        def compute(op: str, args: tuple[Any, ...]) -> Any:
-            if op == "number":
-                return u.new_tensor(args[0])
-            if op == "name":
-                if x is not None and args[0] in self.states:
-                    return x[self.states.index(args[0])]
-                return self._parameters[args[0]]
-            if op == "**" and args[1].op == "number" and args[1].args[0] >= 1:
-                return value(args[0]) ** args[1].args[0]
-            if op == "/" and args[1] == the_input:
-                # A Hill function written as 1 / (1 + (K / u) ** n) must survive the dark.
-                return value(args[0]) / torch.where(u == 0, u + _NEGLIGIBLE, u)
-            return _OPERATIONS[op](*map(value, args))
-
-        return [value(tree) for tree in trees]
+        return list(map(evaluator(named, self.kinetics.input), trees))
 
 
 def _equilibrium(rates: dict[tuple[int, int], Tensor], size: int, like: Tensor) -> Tensor:
@@ -139,7 +104,7 @@ def _equilibrium(rates: dict[tuple[int, int], Tensor], size: int, like: Tensor) 
     Where the equilibrium is not unique, as in the dark, a negligible leak picks the first state.
     """
     for state in range(1, size):
-        rates[state, 0] = rates.get((state, 0), like.new_zeros(())) + _NEGLIGIBLE
+        rates[state, 0] = rates.get((state, 0), like.new_zeros(())) + NEGLIGIBLE
     for last in range(size - 1, 0, -1):
         exits = [j for j in range(last) if (last, j) in rates]
         leaving = sum(rates[last, j] for j in exits)

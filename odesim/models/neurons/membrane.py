@@ -1,18 +1,17 @@
 """A neuron's equations: its gates, and the channels that they open."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 from torch import Tensor
 
+from odesim.models.evaluation import Evaluate, evaluator
 from odesim.models.expression import Expression
-from odesim.models.scheme import _OPERATIONS
 from odesim.models.singularities import without_singularities
 
 VOLTAGE = "V"
-Evaluate = Callable[[Expression], Tensor]
 
 
 @dataclass(frozen=True)
@@ -72,21 +71,9 @@ class Membrane:
 
     def evaluator(self, known: Mapping[str, Tensor]) -> Evaluate:
         """Computes formulas from the voltage, the parameters and the slow gates in `known`."""
-        computed: dict[Expression, Tensor] = {}
 
-        def value(tree: Expression) -> Tensor:
-            if tree not in computed:
-                computed[tree] = compute(tree)
-            return computed[tree]
+        def named(name: str) -> Tensor:
+            return known[name] if name in known else self.gates[name].steady(value)
 
-        def compute(tree: Expression) -> Tensor:
-            op, args = tree
-            if op == "number":
-                return known[VOLTAGE].new_tensor(args[0])
-            if op == "name":
-                return known[args[0]] if args[0] in known else self.gates[args[0]].steady(value)
-            if op == "**" and args[1].op == "number" and args[1].args[0] >= 1:
-                return value(args[0]) ** args[1].args[0]
-            return _OPERATIONS[op](*map(value, args))
-
+        value = evaluator(named, VOLTAGE)
         return value
