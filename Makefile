@@ -20,7 +20,9 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/odesim discriminate pair=3v4 reference=opsin4 reference.noise=0.005
 
-test: setup
+test:
+	@bash .ci/system-packages
+	@$(MAKE) --no-print-directory setup
 	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: setup

@@ -1,10 +1,14 @@
 import os
+import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 SHARED_DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+ABSENT = [part for part in ("octave", "chromium") if not shutil.which(part)]
+ABSENT += [] if find_spec("cyipopt") else ["ipopt"]
 
 settings.register_profile("odesim", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("odesim")
@@ -25,10 +29,13 @@ def shared_data():
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    """In CI, a test may skip only for want of the real recordings."""
+def pytest_runtest_makereport(item):
+    """A test that fails for want of an optional part skips instead, except in CI."""
     report = yield
-    if report.skipped and os.environ.get("CI") and "real recordings" not in str(report.longrepr):
-        report.outcome = "failed"
-        report.longrepr = f"No test may skip in CI: {report.longrepr}"
+    if os.environ.get("CI"):
+        if report.skipped and "real recordings" not in str(report.longrepr):
+            report.outcome, report.longrepr = "failed", f"No test may skip: {report.longrepr}"
+    elif report.failed:
+        for part in (part for part in ABSENT if part in report.longreprtext.lower()):
+            report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"needs {part}")
     return report
