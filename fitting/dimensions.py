@@ -69,4 +69,5 @@ def _solve(model: Model, places: Sequence[int], own: torch.Tensor) -> Dimensions
     exact = np.abs(matrix @ exponents - right).max(axis=0, initial=0) < 1e-6
     # Rates need not all be parameters, so there the nearest whole exponents are the best guess.
     rate = exponents[:, 2] if exact[2] else np.clip(np.round(exponents[:, 2]), 0, 1)
-    return Dimensions(*(np.round(exponents[:, :2] * exact[:2], 9)).T, np.round(rate, 9))
+    per_input, per_output = np.round(exponents[:, :2] * exact[:2], 9).T
+    return Dimensions(per_input, per_output, np.round(rate, 9))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -121,4 +120,5 @@ class Objective:
         v = (torch.cat([v[..., :-1], *columns, residual], -1) * table[:, -1, None, None]).flatten(
             1, 2
         )
-        gram[(slice(None), *np.ix_([*where, -1], [*where, -1]))] += v.mT @ v
+        index = torch.tensor([*where, -1])
+        gram[:, index[:, None], index] += v.mT @ v

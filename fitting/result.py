@@ -87,7 +87,8 @@ def summarise(search: Search, z: Tensor) -> Fit:
     coordinates, recordings = search.coordinates, search.recordings
     minima = coordinates.values(z[:, : len(coordinates.free)])
     model = search.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
-    delay, offset, gains = (v[0].tolist() for v in search.artefacts.split(z[:, minima.shape[1] :]))
+    found = search.artefacts.split(z[:1, minima.shape[1] :])
+    delay, offset, gains = found[0].item(), found[1].item(), found[2][0].tolist()
     predictions = tuple(
         _trace(model, search.settings, recording.stimulus, delay, offset, gain)
         for recording, gain in zip(recordings, gains, strict=True)

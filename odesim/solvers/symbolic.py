@@ -1,6 +1,6 @@
 """A tensor of graph nodes. Running a module's methods on it records their equations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,25 @@ _MOVES = frozenset(
     index_select lift_fresh permute repeat roll select slice split split_with_sizes squeeze stack t
     transpose unbind unsqueeze view _unsafe_view""".split()
 )
-_LINEAR: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("mm", "mv", "dot", "bmm"), np.matmul),
-    **dict.fromkeys(("addmm", "addmv"), lambda bias, a, b: bias + a @ b),
-    "sum": lambda x, dim=None, keepdim=False: x.sum(tuple(dim or ()) or None, keepdims=keepdim),
-    "mean": lambda x, dim=None, keepdim=False: (
-        (total := x.sum(tuple(dim or ()) or None, keepdims=keepdim)) * (np.size(total) / x.size)
-    ),
+
+
+def _sum(x: Any, dim: Sequence[int] | None = None, keepdim: bool = False) -> Any:
+    return x.sum(axis=tuple(dim or range(x.ndim)), keepdims=keepdim)
+
+
+def _mean(x: np.ndarray, dim: Sequence[int] | None = None, keepdim: bool = False) -> Any:
+    total = _sum(x, dim, keepdim)
+    return total * (np.size(total) / x.size)
+
+
+_LINEAR: dict[str, Any] = {
+    "sum": _sum,
+    "mean": _mean,
     "prod": lambda x, dim=None, keepdim=False: x.prod(dim, keepdims=keepdim),
-    "cumsum": lambda x, dim: x.cumsum(dim),
+    "cumsum": np.cumsum,
 }
+_LINEAR |= dict.fromkeys(("mm", "mv", "dot", "bmm"), np.matmul)
+_LINEAR |= dict.fromkeys(("addmm", "addmv"), lambda bias, a, b: bias + a @ b)
 _FACTORIES = frozenset("zeros ones empty full".split())
 
 
@@ -129,7 +138,11 @@ class Tracer(TorchFunctionMode):
 
     def _wrap(self, ids: Tensor, dtype: torch.dtype | None = None) -> Symbolic:
         tensor: Any = Tensor._make_wrapper_subclass(
-            Symbolic, ids.shape, strides=ids.stride(), dtype=dtype or torch.float64, device="cpu"
+            Symbolic,
+            ids.shape,
+            strides=ids.stride(),
+            dtype=dtype or torch.float64,
+            device=ids.device,
         )
         tensor.ids, tensor.tracer = ids, self
         return tensor

@@ -155,9 +155,9 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                 for output, slope in enumerate(slopes):
                     v = emit(code, slope, carried[:n], u, stepper.parameters)
                     seen = [i for i in range(n) if slope.results[i] is not ZERO]
-                    for which in range(free if seen else 0):
-                        moves = [sensitivities[which * n + i] for i in seen]
-                        v[n + which] += dot([v[i] for i in seen], moves)
+                    for k in range(free if seen else 0):
+                        moves = [sensitivities[k * n + i] for i in seen]
+                        v[n + k] += dot([v[i] for i in seen], moves)
                     v = [*v[n:-1], v[-1] - rest[m + output]]
                     with code.when(args["jacobian"].given):
                         jacobian.write((line * outputs + output) * side, v)
@@ -168,8 +168,8 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                 with code.when(line + 1 < end):
                     now.write(stepper.advance(carried, u, dt))
         with code.when(args["gram"].given):
-            for i in code.range(side * side):
-                _Rows(args["gram"], side * side, first).write(i, [gram[i]])
+            for entry in code.range(side * side):
+                _Rows(args["gram"], side * side, first).write(entry, [gram[entry]])
 
 
 #: For each kernel, its arguments in order, and the function that writes it.

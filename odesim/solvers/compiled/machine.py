@@ -22,7 +22,7 @@ from odesim.solvers.compiled.cache import fetch
 from odesim.solvers.compiled.code import Code, Memory
 
 Writer = Callable[[Code, Any], None]
-_C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double}
+_C_TYPES: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _compiling = threading.Lock()
 _local = threading.local()
 
