@@ -124,7 +124,9 @@ def _by_ipopt(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Te
     def ranked(points: Tensor) -> Tensor:
         return criterion(points).nan_to_num(-math.inf, -math.inf).argsort(descending=True)
 
-    starts = starts[ranked(starts)[:_IPOPT_STARTS]]
+    # A step of an informed criterion costs ten times as much, and its last percent is slow to win.
+    count, stall = (1, 3e-4) if isinstance(criterion, InformedCriterion) else (_IPOPT_STARTS, 1e-5)
+    starts = starts[ranked(starts)[:count]]
     solutions = [
         ipopt.maximise(
             lambda w: criterion(w[None])[0],
@@ -133,6 +135,7 @@ def _by_ipopt(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Te
             lambda w: criterion.energy(w) - criterion.space.energy_floor,
             _IPOPT_PATIENCE * criterion.settings.iterations,
             deadline,
+            stall,
         )
         for start in starts
     ]

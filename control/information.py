@@ -50,7 +50,8 @@ class InformedCriterion(Criterion):
         u, responses = self.inputs(w)[:, None], []
         for (model, _), (parameters, weights) in zip(self.models, self.probes, strict=True):
             y = self._simulate(model, u, parameters).flatten(2)
-            responses.append((y[:, 0], (y[:, 1:] - y[:, :1]) * weights[:, None]))
+            changes = (y[:, 1:] - y[:, :1]).nan_to_num(0, 0, 0)  # a probe may diverge on its own
+            responses.append((y[:, 0], changes * weights[:, None]))
         if self.settings.criterion == "precision":
             return jointly([(_grown(k).logdet() / max(k.shape[1], 1)).exp() for _, k in responses])
         return jointly(

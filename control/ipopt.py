@@ -103,8 +103,10 @@ def maximise(
     at_least: Callable[[Tensor], Tensor],
     iterations: int,
     deadline: float = math.inf,
+    stall: float = 1e-5,
 ) -> Solution:
-    """Over a vector within bounds, where the scalar `at_least(x)` must not be negative."""
+    """Over a vector within bounds, where the scalar `at_least(x)` must not be negative. It is
+    enough once five steps in a row each change the value by less than the share `stall`."""
     cost = differentiable(lambda x: -objective(x))
     options = {
         "max_iter": iterations,
@@ -112,9 +114,9 @@ def maximise(
         "obj_scaling_factor": float(len(start)),
         "tol": 1e-3,
         # Quasi-Newton steps crawl where the problem is not convex, so a stalled value ends it too.
-        "acceptable_tol": 1.0,
-        "acceptable_obj_change_tol": 1e-5,
-        "acceptable_compl_inf_tol": 1e-4,
+        "acceptable_tol": 1e5 * stall,
+        "acceptable_obj_change_tol": stall,
+        "acceptable_compl_inf_tol": 10 * stall,
         "acceptable_iter": 5,
         # A larger barrier would pull every start to the middle of the box.
         "mu_strategy": "monotone",

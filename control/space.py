@@ -135,7 +135,8 @@ class DesignSettings:
         amplitude_cost: c1 of Eq. 7, as the share of the gain that full power throughout costs.
         memory_cost: c2 of Eq. 7, likewise, for the overlap with each remembered stimulus.
         memory: How many earlier stimuli are remembered.
-        starts: Random stimuli to start from. Ipopt takes the best two of them.
+        starts: Random stimuli to start from. Only the best few go on to Ipopt, or to another
+            criterion than "separation".
         iterations: Of each start.
         contest: In a loop, "joint" designs for all unbeaten candidates at once. In a "tournament"
             they meet two at a time, in the order given, and the winner stays on.

@@ -119,7 +119,9 @@ class _Scatter:
         else:
             self.source = "the residuals"
             pairs = zip(recordings, fit.predictions, strict=True)
-            residuals = [binned(np.nan_to_num(r.residual(p), 0, 0, 0), width) for r, p in pairs]
+            residuals = [
+                binned(np.nan_to_num(r.residual(p), posinf=0, neginf=0), width) for r, p in pairs
+            ]
             self.blocks = [_from_residuals(basis, residuals)] if seen.any() else []
         peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
         self.floor = (_SOLVER_ERROR * peak) ** 2

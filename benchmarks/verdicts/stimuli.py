@@ -14,7 +14,8 @@ from odesim.hardware import VirtualCell
 
 DESIGNED = ("refit", "separation")
 ARMS = (*DESIGNED, "random", "box")
-# The true model, its rival, and a white noise at which random light needs about ten recordings.
+# The true model, its rival, and the deviation of the white noise. It is as large as the signal,
+# since with much less any stimulus gives a verdict in the three recordings that the rule needs.
 SETTINGS = {
     "4v3": ("opsin4", "opsin3", 0.2),
     "6v4": ("opsin6", "opsin4", 0.3),

@@ -51,6 +51,19 @@ def test_design_ranks_the_true_model_first_and_keeps_to_the_recorded_range(
     assert result["design"]["separation"] == pytest.approx(np.sqrt(np.mean((one - other) ** 2)))
 
 
+def test_a_design_for_precision_serves_the_model_that_ranks_first(
+    odesim, tmp_path, write_model, read_result
+):
+    write_model()
+    rival = write_model("blind.yaml", "blind")
+    rival.write_text(rival.read_text().replace("k_open * u", "k_open * tanh(100 * u)"))
+    keys = ["data=cell", "design.criterion=precision", "fit.starts=8", "out=run"]
+    odesim.succeeds("design", "candidates=[blind.yaml,two.yaml]", *keys)
+    result = read_result(tmp_path / "run")
+    assert result["design"]["models"] == ["two"]
+    assert "sharpens the parameters of two" in result["summary"]
+
+
 @pytest.mark.parametrize(
     ("words", "remedy"),
     [
