@@ -80,11 +80,11 @@ def with_ipopt(models, goal, patience, folder):
     options = {"ipopt": ipopt, "print_time": False, "iteration_callback": watch, "grad_f": gradient}
     options |= {"no_nlp_grad": True, "calc_lam_p": False}
     solver = ca.nlpsol("design", "ipopt", {"x": w, "f": value(w, []), "g": energy}, options)
-    random, began = np.random.default_rng(0), time.perf_counter()
-    while not watch.met and time.perf_counter() < began + patience:
+    random, began = np.random.default_rng(0), time.process_time()
+    while not watch.met and time.process_time() < began + patience:
         start = SPACE.telegraph(random, graded=random.random() < 0.5) / SPACE.high
         solver(x0=start, lbx=0, ubx=1, lbg=SPACE.energy_floor)
-    return time.perf_counter() - began, watch.met
+    return time.process_time() - began, watch.met
 
 
 def compare(names, patience, folder):

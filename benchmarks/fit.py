@@ -71,7 +71,7 @@ class Peer:
         self.z[:] = z
         residual = np.nan_to_num(self._residual()[0], nan=1e3).clip(-1e3, 1e3)
         self.best = min(self.best, np.sqrt(np.mean(residual**2)))
-        if self.best <= self.goal or time.perf_counter() > self.deadline:
+        if self.best <= self.goal or time.process_time() > self.deadline:
             raise Stop
         return residual
 
@@ -89,7 +89,7 @@ class Peer:
             optimiser.tell([np.sum(self.residual(z) ** 2) for z in optimiser.ask()])
 
     def race(self, method, goal, patience):
-        self.goal, self.best, self.deadline = goal, np.inf, time.perf_counter() + patience
+        self.goal, self.best, self.deadline = goal, np.inf, time.process_time() + patience
         try:
             for start in starts(self.start):
                 method(start.clip(self.bounds[0] + 1e-6, self.bounds[1] - 1e-6))
@@ -103,11 +103,11 @@ def starts(first):
 
 
 def one_start_at_a_time(model, recordings, goal, patience):
-    own, deadline = model.values(), time.perf_counter() + patience
+    own, deadline = model.values(), time.process_time() + patience
     for factors in starts(np.zeros(len(own))):
         values = {k: v * np.exp(f) for (k, v), f in zip(own.items(), factors, strict=True)}
         met = fit(model.with_values(values), recordings, FitSettings(starts=1)).rmse <= goal
-        if met or time.perf_counter() > deadline:
+        if met or time.process_time() > deadline:
             return met
 
 

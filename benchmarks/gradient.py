@@ -5,11 +5,12 @@
 The loss is the mean squared output. A batch is that many parameter vectors under one stimulus,
 each with its own gradient. All run in float64 on one core. The peers use RK4, with the fewest
 steps a sample that keep their output within 1e-6 of its range of a tight reference. odesim uses
-its default method; for a neuron, RK4 at the peers' step is timed too.
+its default method, which must keep to the same accuracy.
 """
 
 import argparse
 import os
+import time
 from functools import cache
 from itertools import pairwise
 from tempfile import TemporaryDirectory
@@ -94,15 +95,12 @@ def with_jax(equations, theta, u, dt, substeps):
     return lambda: both(*arguments)[1].block_until_ready()
 
 
-def with_odesim(model, theta, u, dt, method="auto", substeps=1):
-    parameters = torch.tensor(theta.squeeze(), requires_grad=True)
-    u = torch.tensor(u).repeat_interleave(substeps)
+def with_odesim(model, theta, u, dt):
+    parameters, u = torch.tensor(theta.squeeze(), requires_grad=True), torch.tensor(u)
 
     def call():
-        y = odesim.simulate(model, u, dt / substeps, method=method, parameters=parameters)
-        y = y if substeps == 1 else y[..., ::substeps]
-        flat = y.reshape(-1)
-        return torch.autograd.grad(flat @ flat / y.shape[-1], parameters)[0]
+        y = odesim.simulate(model, u, dt, parameters=parameters).reshape(-1)
+        return torch.autograd.grad(y @ y / len(u), parameters)[0]
 
     return call
 
@@ -126,21 +124,17 @@ def compare(name, steps, batch, smooth, folder):
         "CasADi": lambda: with_casadi(trajectory, theta, u, folder),
         "JAX": lambda: with_jax(equations, theta, u, dt, substeps),
     }
-    if name == "hh":
-        makers["odesim rk4"] = lambda: with_odesim(model, theta, u, dt, "rk4", substeps)
     calls, first_s, gradients = {}, {}, {}
     for who, make in makers.items():
-        built_s, calls[who] = peers.timed(make)
-        called_s, gradient = peers.timed(calls[who])
+        built_s, calls[who] = peers.timed(make, time.perf_counter)
+        called_s, gradient = peers.timed(calls[who], time.perf_counter)
         first_s[who], gradients[who] = built_s + called_s, np.ravel(gradient)[: len(own)] * own
         assert error(gradients[who], gradients["odesim"]) < 1e-3, who
-    times = peers.best_times(calls)
-    best_peer = min(times["CasADi"], times["JAX"])
-    for who in (who for who in times if who.startswith("odesim")):
-        cells = [f"{1000 * times[n]:.3g} ({first_s[n]:.1f})" for n in (who, "CasADi", "JAX")]
-        label = name + who.removeprefix("odesim")
-        row = [label, steps, batch, *cells, substeps, f"{best_peer / times[who]:.1f}"]
-        print("|", " | ".join(map(str, row)), "|", flush=True)
+    times = peers.best_times(calls, turns=2)
+    ratio = min(times["CasADi"], times["JAX"]) / times["odesim"]
+    cells = [f"{1000 * times[who]:.4g} ({first_s[who]:.1f})" for who in times]
+    row = [name, steps, batch, *cells, substeps, f"{ratio:.1f}"]
+    print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 def main():

@@ -167,21 +167,21 @@ def use_one_core():
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def timed(call):
-    """(seconds, result)."""
-    began = time.perf_counter()
+def timed(call, clock=time.process_time):
+    """(seconds, result). On one core, processor time is wall time less other programs' share."""
+    began = clock()
     result = call()
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
-def best_times(calls, seconds=0.3, turns=3):
+def best_times(calls, seconds=0.3, turns=3, clock=time.process_time):
     """The shortest time of each call. They take turns, so a busy moment hits all alike."""
     best = dict.fromkeys(calls, float("inf"))
     for _ in range(turns):
         for name, call in calls.items():
             end = time.perf_counter() + seconds / turns
             while True:
-                best[name] = min(best[name], timed(call)[0])
+                best[name] = min(best[name], timed(call, clock)[0])
                 if time.perf_counter() > end:
                     break
     return best

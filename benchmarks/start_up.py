@@ -5,6 +5,7 @@ python benchmarks/start_up.py
 
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,6 @@ COMMANDS = {
 
 if __name__ == "__main__":
     calls = {name: partial(subprocess.run, c, capture_output=True) for name, c in COMMANDS.items()}
-    times = peers.best_times(calls, seconds=0)
+    times = peers.best_times(calls, seconds=0, clock=time.perf_counter)
     for name, seconds in times.items():
         print(f"{name}: {seconds:.2f} s, {seconds / times['import torch']:.2f} of the import")
