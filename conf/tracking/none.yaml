@@ -1,1 +1,2 @@
+# @package _global_
 # The run folder is the only record.

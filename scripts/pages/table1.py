@@ -27,6 +27,15 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Headline(title, result["summary"], facts)
     if not all(part["finished"] for part in parts):
         yield Notes(["Some runs are missing. Go on with resume=true."])
+    for method, part in methods.items():
+        if count := sum(map(_diverged, part["runs"])):
+            yield Notes(
+                [
+                    f"{_TITLES[method]}: the last prediction of a candidate diverges in {count} of "
+                    f"{len(part['runs'])} runs, as forward Euler does once a fitted rate passes "
+                    "2 / dt. Such an error says nothing about that model."
+                ]
+            )
     cells = {
         _TITLES[method]: {(one["reference"], one["pair"]): one for one in part["cells"]}
         for method, part in methods.items()
@@ -75,6 +84,12 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     for method, part in methods.items():
         caption = "The error of each prediction, made before its recording. A line is one seed."
         yield Figure(_by_round(part), _TITLES[method], caption, wide=True)
+
+
+def _diverged(run: Part) -> bool:
+    """An error is a thousand times that of the better guess in round 1."""
+    first = min(errors[0] or np.inf for errors in run["rmse_by_round"].values())
+    return any(error is None or error > 1e3 * first for error in run["prediction_rmse"].values())
 
 
 def _mean(errors: Part) -> str:

@@ -113,6 +113,7 @@ def test_tracking_can_be_switched_when_a_run_is_resumed(tmp_path):
         raise RuntimeError
     assert job(resume="true", tracking="wandb").config["tracking"]["mode"] == "offline"
     folder.write_config(job(tracking="wandb", **{"tracking.project": "mine"}).config)
+    folder.write_json({})
     assert not job(resume="true", tracking="none").config.get("tracking")
     assert job(resume="true", tracking="wandb").config["tracking"]["project"] == "mine"
 

@@ -107,10 +107,8 @@ def gram(
         def along(direction: Tensor) -> tuple[Tensor, ...]:
             return torch.func.jvp(respond, (p,), (direction.repeat(len(p), 1),))
 
-        y, slopes = torch.vmap(along, out_dims=1)(directions)
-        v = torch.cat([slopes, (y[:, 0] - target[which].flatten(1))[:, None]], dim=1).to(
-            theta.dtype
-        )
+        y, slopes = torch.vmap(along, out_dims=(None, 1))(directions)  # type: ignore[arg-type]
+        v = torch.cat([slopes, (y - target[which].flatten(1))[:, None]], dim=1).to(theta.dtype)
         return v @ v.mT
 
     parts = map(chunk, theta.flatten(0, 1).split(rows), set_of.split(rows))
