@@ -11,7 +11,6 @@ defaults:
   - keys/reference
   - keys/protocol
   - _self_
-  - reference: opsin4
   - hardware: nidaq
 
 pulse: 0.1  # the pulse's light, as a share of the LED's brightest; 0 keeps it dark
@@ -20,3 +19,7 @@ pulse_ms: 100.0  # its length
 hardware:
   repeats: 1
   dark_gap_ms: 200.0
+
+reference:
+  preset:
+    model: opsin4

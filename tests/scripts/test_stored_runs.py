@@ -1,0 +1,31 @@
+"""A run folder of each format, as that release wrote it. Never write these again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from odesim import load_model, read_recordings
+
+
+@pytest.fixture(params=["run_format_1"])
+def run(request, tmp_path):
+    return shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "run")
+
+
+def test_its_report_recordings_and_models_open(odesim, read_result, run):
+    result = read_result(run)
+    odesim.succeeds("report", f"run={run}")
+    assert result["summary"] in (run / "report.html").read_text(encoding="utf-8")
+    assert np.array_equal(read_recordings(run)[1].output, np.load(run / "raw/002.npz")["output"])
+    stored = result["candidates"]["opsin3"]["parameters"]
+    assert load_model(run / "models/opsin3.yaml").values() == stored
+
+
+def test_it_resumes_to_the_true_model(odesim, read_result, run):
+    before = read_result(run)["rounds"]
+    odesim.succeeds("discriminate", f"out={run}", "resume=true", "max_rounds=8")
+    result = read_result(run)
+    assert result["rounds"][:2] == before
+    assert result["winner"] == "opsin3"
