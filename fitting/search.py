@@ -144,7 +144,7 @@ class Search:
         drawn.append(starts.around(starts.generic[None], count))
         points = torch.cat(drawn)[: max(count - sum(map(len, given)), 0)]
         if len(points):
-            given.append(starts.with_best_gain(points, self._rough_gram)[0])
+            given.append(starts.with_best_gain(points, self._rough_gram))
         return torch.cat(given)
 
     def _race(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:

@@ -75,13 +75,12 @@ class Starts:
         points = points.reshape(-1, len(self.own))
         # The output's unit may be far off too, so first bring it to the size of the data.
         for _ in range(2):
-            points, cost = self.with_best_gain(points, gram_at)
-        return points[cost.argmin()].clamp(self.coordinates.low, self.coordinates.high)
+            points = self.with_best_gain(points, gram_at)
+        points = points.clamp(self.coordinates.low, self.coordinates.high)
+        return points[gram_at(points)[:, -1, -1].nan_to_num(math.inf, math.inf).argmin()]
 
-    def with_best_gain(
-        self, z: Tensor, gram_at: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """The points with their outputs scaled to fit best, and the cost that each then has."""
+    def with_best_gain(self, z: Tensor, gram_at: Callable[[Tensor], Tensor]) -> Tensor:
+        """The points with their outputs scaled to fit best."""
         z = z.clamp(self.coordinates.low, self.coordinates.high)
         gram, free = gram_at(z), z.shape[1]
         # Moving along `per_output` scales y, so that direction's sensitivity is y itself.
@@ -89,9 +88,8 @@ class Starts:
         y_r = gram[:, :free, -1] @ self.per_output
         gain = 1 - y_r / y_y
         usable = (gain > 0) & gain.isfinite()
-        cost = gram[:, -1, -1] - torch.where(usable, y_r * y_r / y_y, 0)
         shift = torch.where(usable, gain.log(), 0)[:, None] * self.per_output
-        return z + shift, cost.nan_to_num(math.inf, math.inf)
+        return z + shift
 
 
 def blinded(model: Model, input_size: float, seed: Sequence[int]) -> Model:

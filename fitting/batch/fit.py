@@ -75,7 +75,7 @@ class BatchFit:
         count, half = self.settings.starts, self.settings.starts // 2
         fresh = self.starts.with_best_gain(
             drawn[:, :count].flatten(0, 1), partial(self._gram, cells)
-        )[0].unflatten(0, (-1, count))
+        ).unflatten(0, (-1, count))
         state = self._race(cells, fresh if warm is None else torch.cat([warm, fresh], 1), box)
         for first in (count, 2 * count) if count >= _FINALISTS else ():
             # As `Starts.remixed`: a third of a leader's coordinates are drawn anew.

@@ -25,7 +25,7 @@ class Model(nn.Module):
     outputs: tuple[str, ...] = ("y",)
     #: The (low, high) limits that fits keep to, by parameter name.
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
-    #: True if the states are fractions of a population, which cannot be negative.
+    #: True if the states are fractions of a population: never negative, and summing to 1.
     occupancies: bool = False
 
     def __init__(self, name: str | None = None) -> None:

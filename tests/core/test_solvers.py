@@ -67,6 +67,16 @@ def test_rates_eight_decades_apart_give_the_right_states(solver, method):
     assert np.abs(x.numpy() - ring_by_scipy(rates, u, 0.1)).max() < 1e-7
 
 
+@pytest.mark.parametrize("fast", [1e8, 1e16, 1e24])
+def test_a_rate_of_any_size_has_the_output_and_gradient_of_its_limit(fast):
+    # A and B are then at equilibrium at once, and drain into C at half of k3.
+    theta = torch.tensor([fast, fast, 1.0, 0.0], dtype=torch.float64, requires_grad=True)
+    c = simulate(parse_model(RING), np.ones(11), 0.1, parameters=theta, states=True)[-1, 2]
+    c.backward()
+    assert c.item() == pytest.approx(1 - np.exp(-0.5), rel=1e-7)
+    assert theta.grad[2].item() == pytest.approx(0.5 * np.exp(-0.5), rel=1e-7)
+
+
 @given(
     st.lists(st.floats(-4, 4), min_size=4, max_size=4),
     st.lists(st.sampled_from([0.0, 0.01, 1.0, 10.0]) | st.floats(0, 10), min_size=1, max_size=40),

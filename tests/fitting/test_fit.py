@@ -67,6 +67,13 @@ def test_other_units_give_the_same_fit(blind, light, current):
     assert result.parameters["g"] / current == pytest.approx(expected.parameters["g"], rel=1e-2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_values_that_are_in_the_datas_units_are_not_taken_for_others(seed):
+    model = load_model("opsin6")
+    result = fit(model, record(seed, noise=0.002, model=model), FitSettings(starts=1))
+    assert result.rmse < 0.0022
+
+
 def test_a_blind_fit_does_not_depend_on_the_models_values():
     settings = FitSettings(optimizer="adam", adam_steps=3, blind=True)
     ours, theirs = (fit(m, record(), settings).parameters for m in (candidate(), parse_model(CELL)))

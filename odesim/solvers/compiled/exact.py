@@ -33,7 +33,8 @@ class Exact(Fixed):
         places, self.generator = system.generator
         # A constant term b becomes one more state, which stays at 1.
         self.size = self.states + any(j == self.states for _, j in places)
-        self.exponential = Exponential(code, self.size, places)
+        conserving = system.occupancies and self.size == self.states
+        self.exponential = Exponential(code, self.size, places, conserving)
         self.area = self.size**2
         self.moving = self._moving_directions() if self.sensitivities else 0
         matrices = self.inputs + 1 if self.gradient else self.moving

@@ -4,6 +4,7 @@ It computes E = exp(A) − I, since squaring as E → 2E + E² keeps the slow ra
 that adding I would round away. Matrices are stored by columns.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -13,7 +14,7 @@ from odesim.solvers.steps import exponential_series
 
 # The series of this degree is exact to rounding up to this norm.
 _DEGREE, _LARGEST_NORM = 10, 0.2
-_MOST_SQUARINGS = 60  # a norm of 1e17
+_MOST_SQUARINGS = 100  # a norm of 2e29, past which the result is NaN
 
 
 class Exponential:
@@ -22,10 +23,15 @@ class Exponential:
     A *ladder* is the memory that one exponential fills: the scale, each lane's number of
     squarings, the scaled entries, and E before each squaring. Lanes square as often as their own
     norm asks, so no lane's result depends on its neighbours.
+
+    If the matrix is `conserving`, each column of E must sum to zero. A squaring doubles the
+    rounding error of that sum, so it is put right after every one.
     """
 
-    def __init__(self, code: Code, size: int, places: Sequence[tuple[int, int]]) -> None:
-        self.code, self.size, self.places = code, size, places
+    def __init__(
+        self, code: Code, size: int, places: Sequence[tuple[int, int]], conserving: bool
+    ) -> None:
+        self.code, self.size, self.places, self.conserving = code, size, places, conserving
         self.area = size * size
         self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
         self._series = exponential_series(size, places, _DEGREE)
@@ -50,6 +56,7 @@ class Exponential:
         with code.as_long_as(lambda: too_large().any()):
             halve = too_large()
             ladder.write([ladder[0] * halve.select(0.5, 1), ladder[1] + halve.select(1, 0)])
+        ladder[0] = (norm * ladder[0] > _LARGEST_NORM).select(math.nan, ladder[0])
         scaled = [entry * ladder[0] for entry in entries]
         (ladder + 2).write(scaled)
         for j in code.range(self.size):
@@ -79,7 +86,12 @@ class Exponential:
         code = self.code
         for level in code.backwards(self._squarings(ladder)):
             e = self._rung(ladder, level)
-            self._square(ladder, level, weights, [(e, weights), (weights, e)], self._spare)
+            if self.conserving:  # the reverse of putting the sums right
+                diagonal = [weights[j * (self.size + 1)] for j in range(self.size)]
+                for i in code.range(self.area, step=self.size):
+                    (weights + i).accumulate([-value for value in diagonal])
+            products = [(e, weights), (weights, e)]
+            self._square(ladder, level, weights, products, self._spare, by_rows=True)
             self._copy(self._spare, weights)
         scaled = (ladder + 2).read(len(self.places))
         total = code.variables([code.constant(0)] * len(scaled))
@@ -105,6 +117,7 @@ class Exponential:
         old: Memory,
         products: list[tuple[Memory, Memory]],
         new: Memory,
+        by_rows: bool = False,
     ) -> None:
         """new = 2·old + Σ left·right in the lanes that square at this level, else old."""
         code, size = self.code, self.size
@@ -117,6 +130,9 @@ class Exponential:
                 column = (right + j * size).read(size)
                 for i in range(size):
                     after[i] += dot([left[i + k * size] for k in range(size)], column)
+            if self.conserving and not by_rows:
+                excess = dot(after, [code.constant(1)] * size)
+                after = [a - excess * unit for a, unit in zip(after, self._unit(j), strict=True)]
             (new + j * size).write(list(map(squares.select, after, before)))
 
     def _copy(self, source: Memory, target: Memory) -> None:
