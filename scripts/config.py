@@ -118,6 +118,9 @@ class Composer:
         with _one_line():
             own = OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"])
             config = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
+        # An experiment serves several tasks, and not all of them have a virtual cell.
+        if not any(name.startswith("reference.") for name in keys):
+            config.pop("reference", None)
         # Hydra lets a config file add any key, so a misspelt one would be ignored in silence.
         for name in flatten(config):
             parts = name.split(".")
