@@ -21,14 +21,14 @@ from odesim.solvers.sensitivity import Sweep
 from odesim.solvers.system import system_of
 
 # A race: (share of the starts still in it, steps that they take).
-_RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
+RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
 _REMIXES = 3  # at most: they end with the first that finds nothing better
 _RACE_SHARE = 0.6  # of the time that a fit is given
 FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start
 _FINAL_BOUTS, _BOUT_STEPS = 20, 8
 # A gain of this share of one sample's squared residual means nothing statistically.
 _NEGLIGIBLE = 0.1
-_ROUGH_TOLERANCE, _FINAL_TOLERANCE = 1e-5, 1e-9
+ROUGH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
 _SAME_MINIMUM = 1.001  # the ratio of two costs
 _ROUNDING = 1e-13  # of the output's size
 
@@ -90,7 +90,7 @@ class Search:
     def stages(self) -> Iterator[tuple[str, Descent]]:
         """Runs the search, stopping after each stage with its name and the best points so far."""
         count = self.settings.starts
-        rough = LevenbergMarquardt(self.rough, self.box, _ROUGH_TOLERANCE, self.floor)
+        rough = LevenbergMarquardt(self.rough, self.box, ROUGH_TOLERANCE, self.floor)
         state = self._race(rough, self._padded(self._first_starts(count)))
         yield f"{count} starts", state
         for _ in range(_REMIXES if count >= FINALISTS else 0):
@@ -104,7 +104,7 @@ class Search:
             yield f"{count // 2} more starts", state
             if state.cost[0] * _SAME_MINIMUM >= before:
                 break
-        final = LevenbergMarquardt(self.whole, self.box, _FINAL_TOLERANCE, self.floor)
+        final = LevenbergMarquardt(self.whole, self.box, FINAL_TOLERANCE, self.floor)
         z = _distinct(state, FINALISTS).z
         if self.warm is not None:  # it was fitted to whole recordings, so it may be better still
             z = torch.cat([self._padded(self.warm[:1], z[0]), z[: FINALISTS - 1]])
@@ -149,7 +149,7 @@ class Search:
 
     def _race(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:
         state = optimizer.begin(z)
-        for share, steps in _RACE:
+        for share, steps in RACE:
             racers = state.best(max(round(share * len(z)), FINALISTS))
             # A first fit has nothing to fall back on, so its first heat is always run.
             owed = self.warm is None and share == 1

@@ -17,15 +17,13 @@ from odesim.errors import InputError
 from odesim.fitting.batch.engine import Engine, linear_system
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.levenberg import Descent, LevenbergMarquardt
+from odesim.fitting.search import FINAL_TOLERANCE, FINALISTS, RACE, ROUGH_TOLERANCE
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import Starts
 from odesim.models.base import Model
 from odesim.solvers import scan
 
-# A race: (share of the starts still in it, steps that they take).
-_RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
-_FINALISTS, _FINAL_STEPS = 8, 60
-_ROUGH_TOLERANCE, _FINAL_TOLERANCE = 1e-5, 1e-9
+_FINAL_STEPS = 60
 _SETTLED = 4  # idle steps
 
 
@@ -61,7 +59,7 @@ class BatchFit:
 
     def draw(self, cells: Cells) -> Tensor:
         """The random numbers of one fit. Each cell's depend on its own seed alone."""
-        shape = (3 * max(self.settings.starts, _FINALISTS), len(self._free))
+        shape = (3 * max(self.settings.starts, FINALISTS), len(self._free))
         streams = (np.random.default_rng([seed, cells.levels.shape[1]]) for seed in cells.seeds)
         return self.engine.tensor(np.stack([random.standard_normal(shape) for random in streams]))
 
@@ -71,13 +69,13 @@ class BatchFit:
         box = self.coordinates.box(centre[:, None])
         drawn = centre[:, None] + self.starts.spread * draws
         if self.settings.optimizer == "adam":
-            return self._adam(cells, drawn[:, :_FINALISTS] if warm is None else warm, box)
+            return self._adam(cells, drawn[:, :FINALISTS] if warm is None else warm, box)
         count, half = self.settings.starts, self.settings.starts // 2
         fresh = self.starts.with_best_gain(
             drawn[:, :count].flatten(0, 1), partial(self._gram, cells)
         ).unflatten(0, (-1, count))
         state = self._race(cells, fresh if warm is None else torch.cat([warm, fresh], 1), box)
-        for first in (count, 2 * count) if count >= _FINALISTS else ():
+        for first in (count, 2 * count) if count >= FINALISTS else ():
             # As `Starts.remixed`: a third of a leader's coordinates are drawn anew.
             leaders = state.z[:, :4].repeat(1, half, 1)[:, :half]
             swap = draws[:, first + half : first + 2 * half] > 0.43
@@ -85,9 +83,9 @@ class BatchFit:
             others = self._race(cells, mixed, box)
             state = Descent(*(torch.cat(pair, 1) for pair in zip(state, others, strict=True)))
             state = _best(state, count)
-        state = _best(state, _FINALISTS)
+        state = _best(state, FINALISTS)
         state = state._replace(idle=torch.zeros_like(state.idle))
-        return _best(self._descend(cells, state, box, _FINAL_STEPS, _FINAL_TOLERANCE), count).z
+        return _best(self._descend(cells, state, box, _FINAL_STEPS, FINAL_TOLERANCE), count).z
 
     def respond(self, z: Tensor, levels: Tensor) -> Tensor:
         """(cells, sweeps, samples, outputs), for z (cells, coordinates)."""
@@ -137,9 +135,9 @@ class BatchFit:
     def _race(self, cells: Cells, z: Tensor, box: tuple[Tensor, Tensor]) -> Descent:
         begun = self._optimizer(cells, box, z.shape[1], 0).begin(z.flatten(0, 1))
         state = Descent(*(field.unflatten(0, z.shape[:2]) for field in begun))
-        for share, steps in _RACE:
-            state = _best(state, max(round(share * z.shape[1]), _FINALISTS))
-            state = self._descend(cells, state, box, steps, _ROUGH_TOLERANCE)
+        for share, steps in RACE:
+            state = _best(state, max(round(share * z.shape[1]), FINALISTS))
+            state = self._descend(cells, state, box, steps, ROUGH_TOLERANCE)
         return _best(state, z.shape[1])
 
     def _descend(
