@@ -105,4 +105,5 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=2000)
     steps = parser.parse_args().steps
     beside_torchdiffeq(odesim.load_model("opsin4"), steps)
-    scaling(odesim.load_model("opsin4"), 10 * steps, 96)
+    for base in (steps, 10 * steps):
+        scaling(odesim.load_model("opsin4"), base, 96)
