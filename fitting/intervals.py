@@ -108,14 +108,15 @@ class _Scatter:
 
         noise, covariance = measure_noise(recordings)
         repeats = [d for r in recordings if (d := departures(r)) is not None]
-        #: For each block of time, its share of the covariance and its degrees of freedom.
+        #: Roots (blocks of time, rows, basis) of shares of the covariance, which are smaller than
+        #: the shares themselves, and the degrees of freedom of each block.
         self.blocks: list[tuple[Array, float]] = []
         if len(repeats) == len(recordings) and not noise.least_misfit(fit.rmse, samples):
             self.source = "repeats"
             for part, d in zip(basis, repeats, strict=True):
                 d = np.moveaxis(binned(np.moveaxis(d, 0, 1), width), 0, 1)
                 scores = repeat_scores(part, d, covariance[::width])
-                self.blocks += [(block.T @ block, len(d) - 1) for block in scores]
+                self.blocks.append((scores, len(d) - 1))
         else:
             self.source = "the residuals"
             pairs = zip(recordings, fit.predictions, strict=True)
@@ -130,10 +131,11 @@ class _Scatter:
         """Of the intervals for contrasts (rows, coordinates), by Student's t."""
         along = contrasts @ self.moves
         variance, squares = np.full(len(along), 1e-150), np.full(len(along), 1e-300)
-        for share, freedom in self.blocks:
-            part = ((along @ share) * along).sum(axis=1).clip(0, 1e150)
-            variance += part
-            squares += part**2 / (freedom + 2)
+        for roots, freedom in self.blocks:
+            for root in roots:
+                part = np.square(along @ root.T).sum(axis=1).clip(0, 1e150)
+                variance += part
+                squares += part**2 / (freedom + 2)
         # Satterthwaite's degrees of freedom, less the bias from using estimated shares.
         effective = (variance**2 / squares - 2).clip(1, 1e6)
         variance += self.floor * np.square(along).sum(axis=1)
@@ -151,7 +153,8 @@ def _from_residuals(basis: Sequence[Array], residuals: Sequence[Array]) -> tuple
         covariance = autocovariance(residuals, absorbed)
     span = long_run(covariance) / covariance[0] if covariance[0] else 1.0
     freedom = sum(part.size for part in residuals) / (2 * span)
-    return stationary_scatter(basis, covariance), max(freedom, 2.0)
+    strengths, axes = np.linalg.eigh(stationary_scatter(basis, covariance))
+    return (axes * np.sqrt(strengths.clip(0))).T[None], max(freedom, 2.0)
 
 
 def _jacobian(fit: Fit, stimulus: Stimulus, place: int) -> Array:
