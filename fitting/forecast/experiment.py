@@ -9,7 +9,7 @@ from torch import Tensor
 
 from odesim.errors import SolverError, check_choice, check_number
 from odesim.models.base import Model
-from odesim.models.neurons import NEURONS
+from odesim.models.files import load_model
 from odesim.recording import Array, Channel, Recording, Stimulus
 from odesim.solvers import simulate
 
@@ -67,7 +67,7 @@ class Experiment:
 
     @property
     def model(self) -> Model:
-        return NEURONS[self.neuron]()
+        return load_model(self.neuron)
 
     def currents(self, trials: int, duration: float, rng: np.random.Generator) -> Array:
         """(2, trials, samples): a chaotic current to inject, and the noise that goes with it."""

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from odesim.errors import InputError
 from odesim.models.base import Model
+from odesim.models.declarations import Parameter
 from odesim.models.expression import Expression, number
 from odesim.models.neurons import Neuron
 from odesim.models.neurons.membrane import VOLTAGE, Gate, Membrane
-from odesim.models.scheme import Parameter
 
 _LEAK = number(1.0)
 

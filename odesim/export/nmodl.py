@@ -10,11 +10,11 @@ from odesim.errors import InputError, check_choice
 from odesim.io import write_atomically
 from odesim.io.files import PathLike
 from odesim.io.units import conversion
+from odesim.models.declarations import SchemeDeclaration
+from odesim.models.expression import Expression
 
 if TYPE_CHECKING:
     from odesim.models.base import Model
-    from odesim.models.expression import Expression
-    from odesim.models.scheme import Scheme
 
 # The same guards as in odesim.models.functions, so that both simulators see one model.
 _FUNCTIONS = {
@@ -40,11 +40,22 @@ def write_nmodl(
     from odesim.models.scheme import Scheme
 
     if not isinstance(model, Scheme):
-        raise InputError(f"{model.name} is no kinetic scheme. Only those can become NMODL.")
+        raise not_a_scheme(model.name)
+    return write_mechanism(path, model.declaration(), unit, voltage)
+
+
+def write_mechanism(
+    path: PathLike, scheme: SchemeDeclaration, unit: str, voltage: str | None
+) -> str:
+    """`write_nmodl` for a scheme as its file declares it, which needs no torch."""
     if voltage is not None:
-        check_choice("voltage", voltage, [model.kinetics.input, *model.values()])
-    write_atomically(path, _Mechanism(model, conversion(unit, "nA"), voltage).text())
-    return mechanism_name(model.name)
+        check_choice("voltage", voltage, [scheme.kinetics.input, *scheme.parameters])
+    write_atomically(path, _Mechanism(scheme, conversion(unit, "nA"), voltage).text())
+    return mechanism_name(scheme.name)
+
+
+def not_a_scheme(name: str) -> InputError:
+    return InputError(f"{name} is no kinetic scheme. Only those can become NMODL.")
 
 
 def mechanism_name(model: str) -> str:
@@ -60,10 +71,10 @@ def _ascii(name: str) -> str:
 
 
 class _Mechanism:
-    def __init__(self, model: "Scheme", to_nA: float | None, voltage: str | None) -> None:
+    def __init__(self, model: SchemeDeclaration, to_nA: float | None, voltage: str | None) -> None:
         self.model, self.kinetics, self.to_nA = model, model.kinetics, to_nA
         self.names = {self.kinetics.input: "input"}
-        self.parameters = {k: value for k, value in model.values().items() if k != voltage}
+        self.parameters = {k: given.value for k, given in model.parameters.items() if k != voltage}
         for prefix, declared in (("p", self.parameters), ("s", self.kinetics.states)):
             for name in declared:
                 self.names[name] = self._free(f"{prefix}_{_ascii(name)}")
@@ -79,7 +90,7 @@ class _Mechanism:
             name += "_"
         return name
 
-    def formula(self, tree: "Expression") -> str:
+    def formula(self, tree: Expression) -> str:
         op, args = tree
         if op == "number":
             return repr(float(args[0])) if args[0] >= 0 else f"({float(args[0])!r})"

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from odesim.errors import InputError, suggest
+from odesim.models.declarations import Parameter
 from odesim.models.document import Entry
 from odesim.models.expression import Expression, parse
-from odesim.models.scheme import Parameter
 
 MAX_STATES = 64
 MAX_PARAMETERS = 256

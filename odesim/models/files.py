@@ -1,21 +1,23 @@
-"""Loading and saving model files, of schemes and of neurons."""
+"""Loading and saving model files. Torch is imported only once a file has passed its checks."""
 
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from odesim.errors import InputError
 from odesim.io import write_atomically
-from odesim.models.base import Model
+from odesim.models.declarations import SchemeDeclaration
 from odesim.models.document import compose
 from odesim.models.neurons.files import is_neuron, neuron_document, parse_neuron
-from odesim.models.neurons.neuron import Neuron
-from odesim.models.scheme import Scheme
+from odesim.models.neurons.membrane import NeuronDeclaration
 from odesim.models.scheme_files import parse_scheme, scheme_document
 from odesim.models.sources import read_model
+
+if TYPE_CHECKING:
+    from odesim.models.base import Model
 
 FORMAT = 1
 
@@ -23,26 +25,49 @@ FORMAT = 1
 _FORMAT_LINE = re.compile(r"# odesim model, format (\d{1,9})")
 
 
-def load_model(model: str | os.PathLike[str]) -> Model:
+Declaration = SchemeDeclaration | NeuronDeclaration
+
+
+def load_model(model: str | os.PathLike[str]) -> "Model":
     """A built-in model by its name, or the model in a file."""
-    return parse_model(read_model(model), str(model))
+    return _build(read_declaration(model))
 
 
-def parse_model(text: str, source: str = "model") -> Model:
+def parse_model(text: str, source: str = "model") -> "Model":
     """The model that a model file's text declares. `source` names the file in messages."""
+    return _build(_parse(text, source))
+
+
+def read_declaration(model: str | os.PathLike[str]) -> Declaration:
+    """All of `load_model` that needs no torch, which includes every check of the file."""
+    return _parse(read_model(model), str(model))
+
+
+def _parse(text: str, source: str) -> Declaration:
     if (version := _FORMAT_LINE.match(text)) and int(version[1]) > FORMAT:
         raise InputError(f"{source} has format {version[1]}, of a newer odesim. Upgrade odesim.")
     root = compose(text, source)
     return parse_neuron(root) if is_neuron(root) else parse_scheme(root)
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+def _build(declared: Declaration) -> "Model":
+    from odesim.models.neurons.neuron import Neuron
+    from odesim.models.scheme import Scheme
+
+    return Scheme(declared) if isinstance(declared, SchemeDeclaration) else Neuron.of(declared)
+
+
+def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
     """Write a kinetic scheme or a neuron, with its present values, as a model file."""
+    from odesim.models.neurons.neuron import Neuron
+    from odesim.models.scheme import Scheme
+
     if not isinstance(model, Scheme | Neuron):
         raise InputError(
             f"{model.name} is Python code, which a model file cannot hold. Store model.values()."
         )
-    document = scheme_document(model) if isinstance(model, Scheme) else neuron_document(model)
+    own = model.declaration()
+    document = scheme_document(own) if isinstance(own, SchemeDeclaration) else neuron_document(own)
     body = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1 << 20)
     write_atomically(Path(path), f"# odesim model, format {FORMAT}\n{body}")
 

@@ -1,58 +1,14 @@
 """Kinetic schemes: states, and the rates of the transitions between them."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from odesim.models.base import Model
+from odesim.models.declarations import Parameter, SchemeDeclaration
 from odesim.models.evaluation import NEGLIGIBLE, evaluator
 from odesim.models.expression import Expression
-from odesim.models.singularities import without_singularities
-
-STEADY = "steady"
-
-
-@dataclass(frozen=True)
-class Transition:
-    source: str
-    target: str
-    rate: Expression  # per ms
-
-
-@dataclass(frozen=True)
-class Parameter:
-    value: float
-    bounds: tuple[float, float] | None = None
-    fixed: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Kinetics:
-    """A scheme's equations. `start` is a state, or STEADY for equilibrium at the first input."""
-
-    input: str
-    states: tuple[str, ...]
-    start: str
-    transitions: tuple[Transition, ...]
-    output: Expression
-
-    def __deepcopy__(self, memo: object) -> Self:
-        # It never changes, and copies of a model that share it share one trace.
-        return self
-
-    @cached_property
-    def formulas(self) -> tuple[Expression, ...]:
-        """The rates and then the output, in the form that is computed."""
-        trees = (*(transition.rate for transition in self.transitions), self.output)
-        return tuple(without_singularities(tree) for tree in trees)
-
-    @cached_property
-    def edges(self) -> tuple[tuple[int, int], ...]:
-        index = self.states.index
-        return tuple((index(step.source), index(step.target)) for step in self.transitions)
 
 
 class Scheme(Model):
@@ -60,8 +16,9 @@ class Scheme(Model):
 
     occupancies = True
 
-    def __init__(self, name: str, kinetics: Kinetics, parameters: dict[str, Parameter]) -> None:
-        super().__init__(name)
+    def __init__(self, declared: SchemeDeclaration) -> None:
+        super().__init__(declared.name)
+        kinetics, parameters = declared.kinetics, declared.parameters
         self.kinetics = kinetics
         self.states = kinetics.states
         self.inputs = (kinetics.input,)
@@ -70,6 +27,14 @@ class Scheme(Model):
             value = torch.tensor(given.value, dtype=torch.float64)
             # Not register_parameter, which refuses names that nn.Module uses, such as "type".
             self._parameters[key] = nn.Parameter(value, requires_grad=not given.fixed)
+
+    def declaration(self) -> SchemeDeclaration:
+        """With the present values."""
+        parameters = {
+            name: Parameter(tensor.item(), self.bounds.get(name), not tensor.requires_grad)
+            for name, tensor in self.named_parameters()
+        }
+        return SchemeDeclaration(self.name, self.kinetics, parameters)
 
     def initial_state(self, u: Tensor) -> Tensor:
         start = self.kinetics.start

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from odesim.errors import suggest
+from odesim.models.declarations import STEADY, Kinetics, SchemeDeclaration, Transition
 from odesim.models.document import Entry
 from odesim.models.fields import (
     MAX_PARAMETERS,
@@ -15,12 +16,11 @@ from odesim.models.fields import (
     parameter,
     written,
 )
-from odesim.models.scheme import STEADY, Kinetics, Parameter, Scheme, Transition
 
 MAX_TRANSITIONS = 512
 
 
-def parse_scheme(root: Entry) -> Scheme:
+def parse_scheme(root: Entry) -> SchemeDeclaration:
     fields = root.fields(
         "a model file",
         required=("states", "start", "transitions", "output"),
@@ -44,15 +44,12 @@ def parse_scheme(root: Entry) -> Scheme:
     transitions = _transitions(fields["transitions"], states, declared, start not in states)
     output = formula(fields["output"], "output", declared)
     kinetics = Kinetics(the_input, tuple(states), start, transitions, output)
-    return Scheme(name, kinetics, parameters)
+    return SchemeDeclaration(name, kinetics, parameters)
 
 
-def scheme_document(model: Scheme) -> dict[str, Any]:
+def scheme_document(model: SchemeDeclaration) -> dict[str, Any]:
     """What the scheme's file holds."""
-    parameters = {
-        name: written(Parameter(tensor.item(), model.bounds.get(name), not tensor.requires_grad))
-        for name, tensor in model.named_parameters()
-    }
+    parameters = {name: written(given) for name, given in model.parameters.items()}
     kinetics = model.kinetics
     return {
         "name": model.name,

@@ -8,22 +8,15 @@ from odesim.models.document import decode
 
 MAX_BYTES = 200_000
 
-_BUILT_IN = Path(__file__).parent / "builtin"
-
-
-def _built_in() -> dict[str, Path]:
-    folders = (_BUILT_IN, _BUILT_IN.with_name("neurons") / "builtin")
-    return {path.stem: path for folder in folders for path in folder.glob("*.yaml")}
-
-
-def built_in_models() -> list[str]:
-    return sorted(_built_in())
+_HERE = Path(__file__).parent
+BUILT_IN_NEURONS = {path.stem: path for path in sorted(_HERE.glob("neurons/builtin/*.yaml"))}
+_BUILT_IN = {path.stem: path for path in _HERE.glob("builtin/*.yaml")} | BUILT_IN_NEURONS
 
 
 def read_model(model: str | os.PathLike[str], folder: Path = Path()) -> str:
     """The text of a built-in model, or of a file whose path counts from `folder`."""
-    names = built_in_models()
-    path = _built_in()[str(model)] if model in names else folder / Path(model).expanduser()
+    names = sorted(_BUILT_IN)
+    path = _BUILT_IN[str(model)] if model in names else folder / Path(model).expanduser()
     if not os.path.isfile(path):
         raise InputError(
             f'"{model}" is neither a built-in model nor a model file. {suggest(model, names)}'

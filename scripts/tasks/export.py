@@ -1,23 +1,23 @@
 """`odesim export`: a run as NWB, models as NMODL, and a stimulus as ATF."""
 
-import sys
-from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from odesim.errors import InputError
-from odesim.export import write_atf, write_nmodl, write_nwb
-from odesim.export.nmodl import mechanism_name
-from odesim.io import ReadSettings, read_recordings, read_stimulus, write_atomically
+from odesim.export import write_atf, write_nwb
+from odesim.export.nmodl import mechanism_name, not_a_scheme, write_mechanism
+from odesim.io import ReadSettings, read_stimulus, write_atomically
+from odesim.models.declarations import SchemeDeclaration
+from odesim.models.files import read_declaration
 from odesim.scripts.console import say
-from odesim.scripts.job import Job, fresh_folder
+from odesim.scripts.job import Job
+from odesim.scripts.results import load_recordings
 from odesim.scripts.run_folder import RunFolder
 
 
 def run(job: Job) -> None:
-    job = replace(job, config=job.config | {"out": job.config["out"] or fresh_folder(job.task)})
     config = job.config
     if not any(config[key] for key in ("run", "data", "model", "stimulus")):
         raise InputError("There is nothing to export. Give run=, data=, model= or stimulus=.")
@@ -45,26 +45,23 @@ def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -
         unit = unit or stored.read_recording(1).channel.unit
     settings = ReadSettings(**config["read"])
     if config["data"]:
-        recordings = read_recordings(config["data"], settings)
-        for note in dict.fromkeys(note for recording in recordings for note in recording.notes):
-            say(f"Note: {note}", sys.stderr)
+        recordings = load_recordings(config)
         write_nwb(place / "data.nwb", recordings)
         files["data.nwb"] = f"{_sweeps(len(recordings))}, as read with the read.* keys."
     if path := config["stimulus"] or stimulus:
         given = read_stimulus(path, settings if config["stimulus"] else None)
         files["stimulus.atf"] = write_atf(place / "stimulus.atf", given, dt=config["dt"])
     for source in [config["model"]] if config["model"] else models:
-        from odesim.models.files import load_model  # torch, which the other files do without
-        from odesim.models.scheme import Scheme
-
-        model = load_model(source)
-        if not isinstance(model, Scheme) and not config["model"]:
+        model = read_declaration(source)
+        if not isinstance(model, SchemeDeclaration):
+            if config["model"]:
+                raise not_a_scheme(model.name)
             say(f"{model.name} is no kinetic scheme, so it is in run.nwb only.")
             continue
         name = f"{mechanism_name(model.name)}.mod"
         if name in files:
             raise InputError(f"Two models would both be {name}. Export each alone, with model=.")
-        mechanism = write_nmodl(place / name, model, unit=unit or "nA", voltage=config["voltage"])
+        mechanism = write_mechanism(place / name, model, unit or "nA", config["voltage"])
         files[name] = (
             f"The point process {mechanism}, with its output taken to be in {unit or 'nA'}."
         )

@@ -1,18 +1,12 @@
 """Conductance-based neurons. `odesim.load_model` finds the built-in ones by name."""
 
-import copy
-from collections.abc import Callable
-from functools import partial
+from typing import TYPE_CHECKING
 
-from odesim.models.base import Model
-from odesim.models.neurons.files import BUILT_IN, add_channel, built_in
-from odesim.models.neurons.neuron import Neuron
+from odesim.lazy import on_first_use
 
-__all__ = ["NEURONS", "Neuron", "add_channel"]
+if TYPE_CHECKING:
+    from odesim.models.neurons.neuron import Neuron, add_channel
 
+__all__ = ["Neuron", "add_channel"]
 
-def _fresh(name: str) -> Neuron:
-    return copy.deepcopy(built_in(name))
-
-
-NEURONS: dict[str, Callable[[], Model]] = {name: partial(_fresh, name) for name in BUILT_IN}
+__getattr__ = on_first_use(__name__, {"neuron": __all__})

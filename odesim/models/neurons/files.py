@@ -1,13 +1,10 @@
 """Model files of neurons, which are those with the key `channels` or `base`."""
 
-from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from odesim.errors import InputError, suggest
+from odesim.models.declarations import SchemeDeclaration
 from odesim.models.document import Entry, compose
 from odesim.models.expression import Expression
 from odesim.models.fields import (
@@ -20,13 +17,16 @@ from odesim.models.fields import (
     parameter,
     written,
 )
-from odesim.models.neurons.membrane import VOLTAGE, Gate, Membrane
-from odesim.models.neurons.neuron import Neuron
-from odesim.models.scheme import Parameter, Scheme
+from odesim.models.neurons.membrane import (
+    OPSIN_DEFAULTS,
+    VOLTAGE,
+    Gate,
+    Membrane,
+    NeuronDeclaration,
+)
 from odesim.models.scheme_files import parse_scheme, scheme_document
-from odesim.models.sources import read_model
+from odesim.models.sources import BUILT_IN_NEURONS, read_model
 
-BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 MAX_CHANNELS = 32
 _KEYS = (
     "name",
@@ -43,21 +43,16 @@ _GATE_FORMS = ({"alpha", "beta"}, {"steady", "tau"}, {"steady"})
 _OHMIC = ("g", "E")
 
 
-@cache
-def built_in(name: str) -> Neuron:
-    """The one shared instance, which callers must copy."""
-    return parse_neuron(compose(BUILT_IN[name].read_text(encoding="utf-8"), name))
-
-
 def is_neuron(root: Entry) -> bool:
     keys = [key.node.value for key, _ in root.pairs("a model file")]
     return any(key in keys for key in ("channels", "gates", "base"))
 
 
-def parse_neuron(root: Entry) -> Neuron:
+def parse_neuron(root: Entry) -> NeuronDeclaration:
     fields = root.fields("a neuron's file", required=(), optional=_KEYS)
     name = model_name(root, fields)
-    base = _base(fields["base"]) if "base" in fields else Neuron(name, Membrane({}, {}), {})
+    bare = NeuronDeclaration(name, Membrane({}, {}), OPSIN_DEFAULTS)
+    base = _base(fields["base"]) if "base" in fields else bare
 
     def section(key: str, most: int) -> dict[str, Entry]:
         pairs = limited(fields[key].pairs(key) if key in fields else [], most, key, root)
@@ -65,7 +60,7 @@ def parse_neuron(root: Entry) -> Neuron:
         return {declare(place, f"one of the {key}", seen): entry for place, entry in pairs}
 
     given = section("parameters", MAX_PARAMETERS)
-    parameters = base.declared() | {key: parameter(key, e) for key, e in given.items()}
+    parameters = base.parameters | {key: parameter(key, e) for key, e in given.items()}
     membrane = _membrane(
         base.membrane,
         list(parameters),
@@ -84,16 +79,16 @@ def parse_neuron(root: Entry) -> Neuron:
             raise (given | fields).get(key, root).error(f"{key} is {value:g}. Make it positive.")
     threshold = fields["threshold"].number("threshold") if "threshold" in fields else base.threshold
     opsin = _opsin(fields["opsin"]) if "opsin" in fields else None
-    return Neuron(name, membrane, parameters, threshold, opsin, clamp)
+    return NeuronDeclaration(name, membrane, parameters, threshold, opsin, clamp)
 
 
-def neuron_document(neuron: Neuron) -> dict[str, Any]:
+def neuron_document(neuron: NeuronDeclaration) -> dict[str, Any]:
     """What the neuron's file holds. It names no base, so it stands alone."""
     membrane = neuron.membrane
     document: dict[str, Any] = {
         "name": neuron.name,
         "threshold": neuron.threshold,
-        "parameters": {name: written(given) for name, given in neuron.declared().items()},
+        "parameters": {name: written(given) for name, given in neuron.parameters.items()},
         "gates": {
             name: {key: str(tree) for key, tree in gate.formulas}
             | ({"instant": True} if gate.instant and len(gate.formulas) > 1 else {})
@@ -105,36 +100,19 @@ def neuron_document(neuron: Neuron) -> dict[str, Any]:
         document["current"] = str(membrane.current)
     if neuron.clamp:
         document["clamp"] = neuron.clamp
-    if isinstance(neuron.opsin, Scheme):
+    if neuron.opsin:
         document["opsin"] = scheme_document(neuron.opsin)
-    elif neuron.opsin is not None:
-        raise InputError(
-            f"The opsin of {neuron.name} is Python code, which a file cannot hold. Store values()."
-        )
     return document
 
 
-def add_channel(
-    neuron: Neuron, name: str, *, g: float, E: float, open: str, **gates: Mapping[str, str]
-) -> Neuron:
-    """A copy with one more channel. `open` and the gates are formulas, as in a model file."""
-    document = neuron_document(neuron)
-    document["parameters"] |= {
-        f"g_{name}": float(g),
-        f"E_{name}": written(Parameter(E, None, True)),
-    }
-    document["gates"] |= {key: dict(gate) for key, gate in gates.items()}
-    document["channels"][name] = open
-    return parse_neuron(compose(yaml.safe_dump(document, sort_keys=False), f"channel {name}"))
+def _base(entry: Entry) -> NeuronDeclaration:
+    if (name := entry.text("base")) not in BUILT_IN_NEURONS:
+        remedy = suggest(name, BUILT_IN_NEURONS)
+        raise entry.error(f'base "{name[:40]}" is no built-in neuron. {remedy}')
+    return parse_neuron(compose(read_model(name), name))
 
 
-def _base(entry: Entry) -> Neuron:
-    if (name := entry.text("base")) not in BUILT_IN:
-        raise entry.error(f'base "{name[:40]}" is no built-in neuron. {suggest(name, BUILT_IN)}')
-    return built_in(name)
-
-
-def _opsin(entry: Entry) -> Scheme:
+def _opsin(entry: Entry) -> SchemeDeclaration:
     """A scheme written in place, a built-in one, or a file beside this one."""
     root = entry
     if not entry.is_mapping:

@@ -1,17 +1,22 @@
-"""A neuron's equations: its gates, and the channels that they open."""
+"""A neuron's gates and channels, as plain data. A mistake in them is found without torch."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from torch import Tensor
-
-from odesim.models.evaluation import Evaluate, evaluator
+from odesim.models.declarations import Parameter, SchemeDeclaration
 from odesim.models.expression import Expression
 from odesim.models.singularities import without_singularities
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from odesim.models.evaluation import Evaluate
+
 VOLTAGE = "V"
+#: ChR2 at 130 channels per µm² (mS/cm²) and its reversal potential (mV), from Renault et al.
+OPSIN_DEFAULTS = {"g_opsin": Parameter(0.65, fixed=True), "E_opsin": Parameter(0.0, fixed=True)}
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,13 @@ class Gate:
     def _computed(self) -> dict[str, Expression]:
         return {key: without_singularities(tree) for key, tree in self.formulas}
 
-    def steady(self, value: Evaluate) -> Tensor:
+    def steady(self, value: "Evaluate") -> "Tensor":
         trees = self._computed
         if "steady" in trees:
             return value(trees["steady"])
         return value(trees["alpha"]) / (value(trees["alpha"]) + value(trees["beta"]))
 
-    def slope(self, value: Evaluate, x: Tensor) -> Tensor:
+    def slope(self, value: "Evaluate", x: "Tensor") -> "Tensor":
         trees = self._computed
         if "steady" in trees:
             return (value(trees["steady"]) - x) / value(trees["tau"])
@@ -69,11 +74,21 @@ class Membrane:
         """The gates that are states."""
         return tuple(name for name, gate in self.gates.items() if not gate.instant)
 
-    def evaluator(self, known: Mapping[str, Tensor]) -> Evaluate:
-        """Computes formulas from the voltage, the parameters and the slow gates in `known`."""
 
-        def named(name: str) -> Tensor:
-            return known[name] if name in known else self.gates[name].steady(value)
+@dataclass(frozen=True, eq=False)
+class NeuronDeclaration:
+    """`parameters` holds those of OPSIN_DEFAULTS, whether or not there is an opsin."""
 
-        value = evaluator(named, VOLTAGE)
-        return value
+    name: str
+    membrane: Membrane
+    parameters: dict[str, Parameter]
+    threshold: float = 0.0
+    opsin: SchemeDeclaration | None = None
+    clamp: float | None = None
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """As the neuron's `values()` has them."""
+        if self.opsin is None:
+            return [name for name in self.parameters if name not in OPSIN_DEFAULTS]
+        return [*self.parameters, *(f"opsin.{name}" for name in self.opsin.parameters)]

@@ -4,16 +4,19 @@ import copy
 from collections.abc import Mapping
 
 import torch
+import yaml
 from torch import Tensor, nn
 
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
-from odesim.models.neurons.membrane import VOLTAGE, Evaluate, Membrane
-from odesim.models.scheme import Parameter
+from odesim.models.declarations import Parameter
+from odesim.models.document import compose
+from odesim.models.evaluation import Evaluate, evaluator
+from odesim.models.fields import written
+from odesim.models.neurons.files import neuron_document, parse_neuron
+from odesim.models.neurons.membrane import OPSIN_DEFAULTS, VOLTAGE, Membrane, NeuronDeclaration
+from odesim.models.scheme import Scheme
 from odesim.models.singularities import without_singularities
-
-# ChR2 at 130 channels per µm² (mS/cm²), and its reversal potential (mV), as Renault et al. have it.
-_OPSIN = {"g_opsin": 0.65, "E_opsin": 0.0}
 
 
 class Neuron(Model):
@@ -41,7 +44,7 @@ class Neuron(Model):
         self.states = (VOLTAGE, *membrane.slow_gates)
         self.inputs, self.outputs = (("command",), ("I",)) if clamp else (("I",), (VOLTAGE,))
         own = dict(parameters)
-        self.opsin_defaults = {k: own.pop(k, Parameter(v, fixed=True)) for k, v in _OPSIN.items()}
+        self.opsin_defaults = {k: own.pop(k, default) for k, default in OPSIN_DEFAULTS.items()}
         bounds = {}
         if opsin is not None:
             if clamp:
@@ -56,6 +59,22 @@ class Neuron(Model):
             value = torch.tensor(given.value, dtype=torch.float64)
             # Not register_parameter, which refuses names that nn.Module uses, such as "type".
             self._parameters[key] = nn.Parameter(value, requires_grad=not given.fixed)
+
+    @classmethod
+    def of(cls, declared: NeuronDeclaration) -> "Neuron":
+        return cls(**vars(declared) | {"opsin": declared.opsin and Scheme(declared.opsin)})
+
+    def declaration(self) -> NeuronDeclaration:
+        """With the present values."""
+        if not isinstance(self.opsin, Scheme | None):
+            raise InputError(
+                f"The opsin of {self.name} is Python code, which a file cannot hold. Store "
+                "values()."
+            )
+        opsin = None if self.opsin is None else self.opsin.declaration()
+        return NeuronDeclaration(
+            self.name, self.membrane, self.declared(), self.threshold, opsin, self.clamp
+        )
 
     def initial_state(self, u: Tensor) -> Tensor:
         start = self._tensors["V0"]
@@ -96,7 +115,7 @@ class Neuron(Model):
 
     def steady_gates(self, voltage: Tensor) -> list[Tensor]:
         """The value at which each gate that is a state settles, at a held voltage."""
-        value = self.membrane.evaluator({**self._tensors, VOLTAGE: voltage})
+        value = self._evaluator_of({VOLTAGE: voltage})
         return [self.membrane.gates[name].steady(value) for name in self.membrane.slow_gates]
 
     def with_opsin(self, opsin: Model, g: float | None = None, E: float | None = None) -> "Neuron":
@@ -123,7 +142,32 @@ class Neuron(Model):
 
     def _evaluator(self, x: Tensor) -> Evaluate:
         names = (VOLTAGE, *self.membrane.slow_gates)
-        return self.membrane.evaluator(self._tensors | dict(zip(names, x.unbind(), strict=True)))
+        return self._evaluator_of(dict(zip(names, x.unbind(), strict=True)))
+
+    def _evaluator_of(self, states: dict[str, Tensor]) -> Evaluate:
+        """Computes formulas. A gate that is not among the `states` is at its steady value."""
+        known = self._tensors | states
+
+        def named(name: str) -> Tensor:
+            return known[name] if name in known else self.membrane.gates[name].steady(value)
+
+        value = evaluator(named, VOLTAGE)
+        return value
+
+
+def add_channel(
+    neuron: Neuron, name: str, *, g: float, E: float, open: str, **gates: Mapping[str, str]
+) -> Neuron:
+    """A copy with one more channel. `open` and the gates are formulas, as in a model file."""
+    document = neuron_document(neuron.declaration())
+    document["parameters"] |= {
+        f"g_{name}": float(g),
+        f"E_{name}": written(Parameter(E, None, True)),
+    }
+    document["gates"] |= {key: dict(gate) for key, gate in gates.items()}
+    document["channels"][name] = open
+    text = yaml.safe_dump(document, sort_keys=False)
+    return Neuron.of(parse_neuron(compose(text, f"channel {name}")))
 
 
 def _most_conducting(opsin: Model) -> int:

@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 
 from odesim import InputError, load_model, save_model, simulate
 from odesim.models.files import parse_model
-from odesim.models.neurons import NEURONS, add_channel
+from odesim.models.neurons import add_channel
+from odesim.models.sources import BUILT_IN_NEURONS
 
 
 def spike_count(voltage):
@@ -47,7 +48,7 @@ def test_type_one_can_fire_slowly_and_type_two_cannot():
     assert slowest_hz("cs_1") < 15 and slowest_hz("cs_2") > 50
 
 
-@pytest.mark.parametrize("name", NEURONS)
+@pytest.mark.parametrize("name", BUILT_IN_NEURONS)
 def test_rates_and_their_slopes_are_finite_at_any_voltage(name):
     neuron = load_model(name)
     singular = [-40, -55, 25, 10, -29.7, -45.7, -34.7, -50.7]
@@ -76,7 +77,7 @@ def test_the_size_and_sign_of_a_fitted_photocurrent_do_not_reach_the_neuron(g):
     assert cell.dynamics(x, x.new_zeros(()))[0].item() == pytest.approx(rise)
 
 
-@pytest.mark.parametrize("name", NEURONS)
+@pytest.mark.parametrize("name", BUILT_IN_NEURONS)
 def test_a_saved_neuron_loads_as_it_was(name, tmp_path):
     cell = load_model(name).with_opsin(load_model("opsin3_hill"), g=1.5).with_values({"C": 1.25})
     save_model(cell, tmp_path / "cell.yaml")
