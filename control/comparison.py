@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from odesim.control.checks import check_names
 from odesim.control.design import check_rivals
 from odesim.control.evidence import Evidence
 from odesim.control.rules import EvidenceRule
@@ -35,12 +36,8 @@ class Comparison:
 
 
 def check_candidates(models: Sequence[Model]) -> None:
+    check_names([model.name for model in models])
     check_rivals(models)
-    # Names become file names, which some systems compare without regard to case.
-    names = [model.name.casefold() for model in models]
-    for model in models:
-        if names.count(model.name.casefold()) > 1:
-            raise InputError(f'Two candidates are named "{model.name}". Give each its own name.')
 
 
 def compare(

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from odesim.control import state
+from odesim.control.checks import check_course
 from odesim.control.comparison import check_candidates
 from odesim.control.design import design_stimulus
 from odesim.control.evidence import Errors, Evidence
+from odesim.control.fitter import Fitter
 from odesim.control.rounds import Round, Verdict
 from odesim.control.rules import EvidenceRule, ThresholdRule, ranking
 from odesim.control.space import DesignSettings, StimulusSpace
 from odesim.control.tournament import Tournament
 from odesim.control.wording import listed
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import InputError, check_number
 from odesim.fitting.intervals import Uncertainty, uncertainty
 from odesim.fitting.module import fit
 from odesim.fitting.noise import estimate_noise, responds
@@ -27,7 +29,6 @@ from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import blinded
 from odesim.models.base import Model
 from odesim.recording import Array, Recording, Stimulus
-from odesim.solvers import respond
 
 _MOST_FLAT = 2  # recordings in a row
 _FIT_SHARE = 0.6  # of the budget; a fit overruns its share by the stage that it is in
@@ -61,12 +62,8 @@ class Discrimination:
         seed: int = 0,
     ) -> None:
         check_candidates(candidates)
-        check_number("max_rounds", max_rounds, at_least=1, whole=True)
-        check_number("min_rounds", min_rounds, at_least=1, at_most=max_rounds, whole=True)
-        check_choice("first stimulus", first, ("random", "box"))
+        check_course(max_rounds, min_rounds, first, budget_s)
         check_number("seed", seed, at_least=0, whole=True)
-        if budget_s is not None:
-            check_number("budget_s", budget_s, above=0)
         self.space, self.design = space or StimulusSpace(), design or DesignSettings()
         self.fitting = fitting or FitSettings()
         self.fitting = replace(self.fitting, blind=blind or self.fitting.blind)
@@ -80,6 +77,7 @@ class Discrimination:
             else m
             for m in candidates
         }
+        self.fitter = Fitter(self.candidates, self.fitting, seed)
         self.rounds: list[Round] = []
         self.fits: dict[str, Fit] = {}
         self.min_rounds = min_rounds
@@ -125,7 +123,7 @@ class Discrimination:
         """
         self._check_running()
         began = time.monotonic()
-        predictions = {name: self._predict(name, recording.stimulus) for name in self.candidates}
+        predictions = self.fitter.predict(self.fits, recording.stimulus)
         recordings = [*(r.recording for r in self._counted), recording]
         # Repeats give this recording's own noise. A baseline is too short for that.
         own_noise = recording.repeats is not None and len(recording.repeats) > 1
@@ -136,7 +134,7 @@ class Discrimination:
         )
         notes, evidence = list(recording.notes), None
         if responds(recording, predictions.values()):
-            self.fits = self._refit(recordings, began + _FIT_SHARE * self.budget_s)
+            self.fits = self.fitter.refit(self.fits, recordings, began + _FIT_SHARE * self.budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
@@ -191,22 +189,6 @@ class Discrimination:
     def _model(self, name: str) -> Model:
         return self.fits[name].model if self.fits else self.candidates[name]
 
-    def _predict(self, name: str, stimulus: Stimulus) -> Array:
-        if self.fits:
-            return self.fits[name].predict(stimulus)
-        how = self.fitting
-        return respond(self.candidates[name], stimulus, solver=how.solver, method=how.method)
-
-    def _refit(self, recordings: list[Recording], deadline: float) -> dict[str, Fit]:
-        fits: dict[str, Fit] = {}
-        for name, model in self.candidates.items():
-            share = (deadline - time.monotonic()) / (len(self.candidates) - len(fits))
-            warm = self.fits.get(name)
-            fits[name] = fit(
-                model, recordings, self.fitting, seed=self.seed, warm=warm, budget_s=share
-            )
-        return fits
-
     def _take(self, one: Round) -> None:
         self.rounds.append(one)
         self._next, self._uncertainties = None, {}
@@ -236,10 +218,7 @@ class Discrimination:
 
     def _propose(self, budget_s: float) -> tuple[Stimulus, str]:
         if not self.fits:
-            random = np.random.default_rng([self.seed, len(self.rounds)])
-            box = self.first == "box"
-            levels = self.space.box() if box else self.space.telegraph(random, graded=True)
-            return self.space.stimulus(levels), ""
+            return undesigned_stimulus(self), ""
         if self._verdict and self._verdict.winner:
             precision = replace(self.design, criterion="precision")
             return self._design([self._model(self._verdict.winner)], precision, budget_s)
@@ -266,8 +245,15 @@ class Discrimination:
         """A token round on made-up data, so that the cell does not wait for the compiler."""
         brief = replace(self.fitting, starts=1, adam_steps=1)
         ramp = Stimulus(np.linspace(self.space.low, self.space.high, 4), stimulus.dt)
-        shape = self._predict(next(iter(self.candidates)), ramp).shape
+        shape = next(iter(self.fitter.predict({}, ramp).values())).shape
         made_up = Recording(ramp, np.arange(np.prod(shape), dtype=float).reshape(shape))
         for model in self.candidates.values():
             fit(model, made_up, brief, budget_s=0)
         self._design(list(self.candidates.values()), self.design, 0)
+
+
+def undesigned_stimulus(loop: Discrimination) -> Stimulus:
+    """What a loop asks for until it has fits to design with."""
+    space, random = loop.space, np.random.default_rng([loop.seed, len(loop.rounds)])
+    levels = space.box() if loop.first == "box" else space.telegraph(random, graded=True)
+    return space.stimulus(levels)

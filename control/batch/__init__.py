@@ -15,7 +15,7 @@ from torch import Tensor
 
 from odesim.control.batch.design import BatchCriterion
 from odesim.control.batch.member import Member
-from odesim.control.loop import Discrimination
+from odesim.control.loop import Discrimination, undesigned_stimulus
 from odesim.errors import InputError
 from odesim.fitting.batch.engine import Engine
 from odesim.fitting.batch.fit import BatchFit, Cells
@@ -45,7 +45,9 @@ class Batch:
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
-        self.loops = [Member(loop) for loop in loops]
+        self.loops, self._members = loops, [Member(loop) for loop in loops]
+        for loop, member in zip(loops, self._members, strict=True):
+            loop.fitter = member
         self.references, self.reference_method = references, reference_method
         self.space, self.fitting, self.design = loops[0].space, loops[0].fitting, loops[0].design
         space = self.space
@@ -64,7 +66,7 @@ class Batch:
             n: BatchFit(m, self.fitting, self.engine, size) for n, m in self.models.items()
         }
         # What stays on the device. Each has a row for every loop, used or not.
-        self._next = self._levels_of(loop.first_stimulus() for loop in self.loops)
+        self._next = self._levels_of(map(undesigned_stimulus, loops))
         self._levels = self._next[:, None, :][:, :0]
         outputs = len(references[0].outputs)
         self._output = self._next.new_zeros(len(loops), 0, space.samples, outputs, dtype=dtype)
@@ -121,7 +123,7 @@ class Batch:
         theta[members] = fit.coordinates.vector(z[:, 0])
         after, minima = fit.respond(z[:, 0], cells.levels), fit.coordinates.values(z).cpu()
         for index, *found in zip(members, _host(before), _host(after), minima, strict=True):
-            self.loops[index].receive(name, fit.coordinates.names, *found)
+            self._members[index].receive(name, fit.coordinates.names, *found)
 
     def _design(self, members: list[int]) -> None:
         if not self._together:

@@ -1,19 +1,21 @@
-"""A loop whose simulations and fits are done for it."""
+"""A loop's fitter that hands on what the batch has computed for it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
+from odesim.control.fitter import Fitter
 from odesim.control.loop import Discrimination
 from odesim.fitting.result import Fit, rmse
 from odesim.recording import Array, Recording, Stimulus
 
 
-class Member(Discrimination):
-    """Takes the place of a new loop. Each `tell` needs a `receive` for every candidate first."""
+class Member(Fitter):
+    """Each `tell` of the loop needs a `receive` for every candidate first."""
 
     def __init__(self, loop: Discrimination) -> None:
-        vars(self).update(vars(loop))
+        super().__init__(loop.candidates, loop.fitting, loop.seed)
+        self._rounds = loop.rounds
         self._received: dict[str, tuple[Sequence[str], Array, Array, Tensor]] = {}
 
     def receive(
@@ -23,19 +25,18 @@ class Member(Discrimination):
         the values of its `free` parameters at the best minima, best first."""
         self._received[name] = free, predicted.copy(), fitted, minima
 
-    def first_stimulus(self) -> Stimulus:
-        return self._propose(0)[0]
+    def predict(self, fits: Mapping[str, Fit], stimulus: Stimulus) -> dict[str, Array]:
+        return {name: self._received[name][1] for name in self.candidates}
 
-    def _predict(self, name: str, stimulus: Stimulus) -> Array:
-        return self._received[name][1]
-
-    def _refit(self, recordings: list[Recording], deadline: float) -> dict[str, Fit]:
-        counted = [bool(one.evidence) for one in self.rounds] + [True]
-        fits = {}
+    def refit(
+        self, fits: Mapping[str, Fit], recordings: list[Recording], deadline: float
+    ) -> dict[str, Fit]:
+        counted = [bool(one.evidence) for one in self._rounds] + [True]
+        new = {}
         for name, model in self.candidates.items():
             free, _, fitted, minima = self._received.pop(name)
             traces = tuple(fitted[counted])
-            fits[name] = Fit(
+            new[name] = Fit(
                 model=model.with_values(dict(zip(free, minima[0].tolist(), strict=True))),
                 rmse=rmse(recordings, traces),
                 flags={},
@@ -44,7 +45,7 @@ class Member(Discrimination):
                 gains=(1.0,) * len(recordings),
                 predictions=traces,
                 notes=(),
-                settings=self.fitting,
+                settings=self.settings,
                 _minima=minima,
             )
-        return fits
+        return new
