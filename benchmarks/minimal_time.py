@@ -19,7 +19,7 @@ import numpy as np
 
 import odesim
 from odesim.control.spiking import check_spike, soonest_spike
-from odesim.scripts.neurons.light import load_cell
+from odesim.scripts.neurons.inputs import load_cell
 from odesim.scripts.neurons.light_studies import OPSINS, PAPER
 from odesim.solvers.system import system_of
 

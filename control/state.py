@@ -13,6 +13,7 @@ from odesim.errors import InputError
 from odesim.fitting.noise import Noise
 from odesim.fitting.result import Fit
 from odesim.fitting.settings import FitSettings
+from odesim.io.strict import strict
 from odesim.models.base import Model
 from odesim.recording import Array, Recording
 
@@ -46,7 +47,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
             for name, fit in fits.items()
         },
     }
-    return _strict(stored)
+    return strict(stored)
 
 
 def load_rounds(
@@ -96,16 +97,8 @@ def load_fits(
     return fits
 
 
-def _strict(value: Any) -> Any:
-    """With lists for tuples, and null for the infinite error of a candidate that diverged."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _error(value: float | None) -> float:
+    """It is stored as null for a candidate that diverged."""
     return math.inf if value is None else value
 
 

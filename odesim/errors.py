@@ -39,6 +39,8 @@ def check_number(
     whole: bool = False,
 ) -> None:
     """Refuse anything but a finite number within the given limits."""
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise InputError(f"{key} is far too large. Correct it.")
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if (
@@ -51,4 +53,4 @@ def check_number(
             return
     limits = {"above": above, "of at least": at_least, "of at most": at_most}
     wanted = " and".join(f" {k} {limit:.10g}" for k, limit in limits.items() if limit is not None)
-    raise InputError(f"{key} is {value!r}. Set it to a {'whole ' * whole}number{wanted}.")
+    raise InputError(f"{key} is {value!r:.80}. Set it to a {'whole ' * whole}number{wanted}.")

@@ -8,14 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from odesim.control import (
-    DesignSettings,
     Discrimination,
-    EvidenceRule,
-    StimulusSpace,
-    ThresholdRule,
 )
-from odesim.errors import InputError, check_choice, check_number
-from odesim.fitting import FitSettings, Uncertainty
+from odesim.errors import InputError
+from odesim.fitting import Uncertainty
 from odesim.hardware import Protocol
 from odesim.hardware.health import Health, HealthLimits, examine, relative_response
 from odesim.hardware.sweeps import RawRecording
@@ -26,8 +22,8 @@ from odesim.scripts import results, safekeeping
 from odesim.scripts.console import say
 from odesim.scripts.report.sections import errors_caption, read_predictions
 from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.settings import loop_settings
 
-_RULES: dict[str, Any] = {"evidence": EvidenceRule, "threshold": ThresholdRule}
 # A round costs more with each recording, and adds less. So past this many, it gets a budget if it
 # has none, and uncertainties wait for the end.
 _LONG_RUN = 20
@@ -37,24 +33,8 @@ Watcher = Callable[[dict[str, Any], Recording | None, Mapping[str, Array]], None
 
 def make_loop(config: Mapping[str, Any], *, blind: bool) -> Discrimination:
     """The loop of the keys in `conf/keys/{run,loop,stimulus,fit,design}.yaml`."""
-    verdict = config["verdict"]
-    check_choice("verdict.rule", verdict["rule"], _RULES)
-    rule = _RULES[verdict["rule"]]
-    if (fixed := config.get("rounds")) is not None:
-        check_number("rounds", fixed, at_least=1, whole=True)
-    return Discrimination(
-        [load_model(name) for name in config["candidates"]],
-        space=StimulusSpace(**config["stimulus"]),
-        fitting=FitSettings(**config["fit"]),
-        design=DesignSettings(**config["design"]),
-        rule=rule(**{field.name: verdict[field.name] for field in dataclasses.fields(rule)}),
-        max_rounds=fixed or config["max_rounds"],
-        min_rounds=fixed or 1,
-        first=config["first"],
-        blind=blind,
-        budget_s=config["budget_s"],
-        seed=config["seed"],
-    )
+    candidates = [load_model(name) for name in config["candidates"]]
+    return Discrimination(candidates, blind=blind, **loop_settings(config))
 
 
 class StoredLoop:

@@ -9,9 +9,6 @@ from typing import Any, cast
 
 import yaml
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.defaults_list import DefaultsList
-from hydra._internal.utils import create_config_search_path
 from hydra.core.config_store import ConfigStore
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -23,10 +20,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from odesim.errors import InputError, check_choice, check_number, suggest
 from odesim.scripts import literals
+from odesim.scripts.hydra_internals import config_loader
 from odesim.scripts.keys import (
     AS_TYPED,
     CONF,
     Key,
+    assign,
     declared_keys,
     field_keys,
     flatten,
@@ -49,13 +48,10 @@ class Composer:
         setup_globals()
         OmegaConf.register_new_resolver("literal", literals.decode, replace=True)
         self._read_keys = _register_read_keys()
-        search_path = create_config_search_path("pkg://odesim.conf")
-        if config_dir is not None:
-            if not os.path.isdir(config_dir):
-                raise InputError(f"--config-dir {config_dir} is not a folder. Check the path.")
-            search_path.prepend("user", f"file://{os.path.abspath(config_dir)}", anchor="schema")
-        self.loader = ConfigLoaderImpl(search_path)
-        self._defaults: dict[tuple[str, ...], DefaultsList] = {}
+        if config_dir is not None and not os.path.isdir(config_dir):
+            raise InputError(f"--config-dir {config_dir} is not a folder. Check the path.")
+        self.loader = config_loader(config_dir and os.path.abspath(config_dir))
+        self._defaults: dict[tuple[str, ...], Any] = {}
         known = self._defaults_list({}).overrides.known_choices
         self.groups = {
             group: [
@@ -89,13 +85,10 @@ class Composer:
         overrides = []
         for name, text in arguments.items():
             key = keys.get(name)
-            parent = keys.get(name.rpartition(".")[0])
             if name in self.groups:
                 overrides.append(f"{name}={text}")
             elif name.startswith(("hydra.", "hydra/")):
                 overrides.append(f"{'++' * ('/' not in name)}{name}={text}")
-            elif parent is not None and parent.kind == "VALUES":
-                overrides.append(f"++{name}={_parsed_or_text(text)}")
             elif key is None:
                 raise InputError(self._unknown(name, keys))
             elif key.kind in AS_TYPED and not (key.kind == "NAME" and text.isdecimal()):
@@ -114,10 +107,16 @@ class Composer:
     def compose(self, arguments: Arguments) -> tuple[dict[str, Any], dict[str, Key]]:
         """The resolved config, not yet checked, and its keys."""
         keys = self.keys(arguments)
-        composed = self.load(self.overrides(arguments, keys))
+        # A model's own names, such as "τ", need not fit Hydra's grammar, so they go around it.
+        holders = tuple(f"{name}." for name, key in keys.items() if key.kind == "VALUES")
+        values = {name: text for name, text in arguments.items() if name.startswith(holders)}
+        others = {name: text for name, text in arguments.items() if name not in values}
+        composed = self.load(self.overrides(others, keys))
         with _one_line():
             own = OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"])
             config = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
+        for name, text in values.items():
+            assign(config, name, _number_or_text(text))
         # An experiment serves several tasks, and not all of them have a virtual cell.
         if not any(name.startswith("reference.") for name in keys):
             config.pop("reference", None)
@@ -153,7 +152,7 @@ class Composer:
             raise InputError(f"The sweep has {size} jobs. Give it from 1 to {MAX_JOBS}.")
         return jobs
 
-    def _defaults_list(self, choices: Arguments) -> DefaultsList:
+    def _defaults_list(self, choices: Arguments) -> Any:
         chosen = tuple(f"{group}={option}" for group, option in choices.items())
         if chosen not in self._defaults:
             with _one_line():
@@ -211,6 +210,14 @@ def _parsed_or_text(text: str) -> str:
         f'"{text}" holds several values. Add -m to sweep them, write a list as [{text}], or use a '
         "decimal point."
     )
+
+
+def _number_or_text(text: str) -> float | str:
+    _parsed_or_text(text)  # refuses several values
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _check_nesting(text: str) -> None:

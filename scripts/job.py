@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from odesim.errors import InputError
+from odesim.models.files import read_declaration
 from odesim.scripts.config import Arguments, Composer, check
 from odesim.scripts.console import say
+from odesim.scripts.inputs import MODELS, check_not_replaced, named_by
 from odesim.scripts.keys import Key, assign, flatten, lookup
 from odesim.scripts.run_folder import RunFolder
 from odesim.scripts.tracking import check_tracking, tracked_folder
@@ -34,7 +36,12 @@ class Job:
 
     def run(self) -> None:
         if self.config.get("out") is not None and self.resumed is None:
-            RunFolder(self.config["out"]).check_free(overwrite=self.config["overwrite"])
+            folder = RunFolder(self.config["out"])
+            folder.check_free(overwrite=self.config["overwrite"])
+            # The run keeps its own copies of models, so those may come from the one it replaces.
+            check_not_replaced(folder, named_by(self.config, self.keys, ["DATA"]))
+        for model in self._models():
+            read_declaration(model)
         import_module(f"odesim.scripts.tasks.{self.task}").run(self)
 
     @contextmanager
@@ -47,7 +54,8 @@ class Job:
                 if self.config.get("resume"):
                     say(f"{folder.path} holds nothing to resume, so the run starts anew.")
                 folder.check_free(overwrite=self.config["overwrite"])
-                folder.begin(self.task, self.config, self.choices, self._model_files())
+                files = [name for name in self._models() if os.path.isfile(name)]
+                folder.begin(self.task, self.config, self.choices, files)
             else:
                 folder.write_config(self.resumed)
             try:
@@ -59,9 +67,9 @@ class Job:
                 raise
             say(f"Report: {write_report(folder)}")
 
-    def _model_files(self) -> list[str]:
-        names = [name for key in _model_keys(self.keys) for name in _listed(self.config, key)]
-        return [name for name in dict.fromkeys(names) if os.path.isfile(name)]
+    def _models(self) -> list[str]:
+        named = named_by(self.config, self.keys, MODELS).values()
+        return list(dict.fromkeys(name for names in named for name in names))
 
 
 def make_job(composer: Composer, arguments: Arguments) -> Job:
@@ -125,16 +133,7 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
     # The model files may have moved or changed since, so the run's own copies are used.
     live = copy.deepcopy(config)
     copies = {path: str(folder.path / c) for path, c in folder.manifest.get("inputs", {}).items()}
-    for key in _model_keys(keys):
-        if names := [copies.get(name, name) for name in _listed(config, key)]:
-            assign(live, key, names if keys[key].kind == "MODELS" else names[0])
+    for key, names in named_by(config, keys, MODELS).items():
+        kept = [copies.get(name, name) for name in names]
+        assign(live, key, kept if keys[key].kind == "MODELS" else kept[0])
     return Job(composer.task, live, choices, keys, resumed=config)
-
-
-def _model_keys(keys: dict[str, Key]) -> list[str]:
-    return [name for name, key in keys.items() if key.kind in ("MODEL", "MODELS")]
-
-
-def _listed(config: dict[str, Any], key: str) -> list[str]:
-    value = lookup(config, key)
-    return [value] if isinstance(value, str) else value or []

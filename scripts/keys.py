@@ -148,5 +148,6 @@ def lookup(config: dict[str, Any], key: str) -> Any:
 def assign(config: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
     for part in parents:
-        config = config.setdefault(part, {})
+        if not isinstance(config := config.setdefault(part, {}), dict):
+            raise InputError(f"Both {key} and its {part} are given a value. Keep one.")
     config[last] = value

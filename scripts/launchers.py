@@ -9,9 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from odesim.errors import InputError, check_choice, check_number
@@ -19,6 +18,7 @@ from odesim.scripts import literals
 from odesim.scripts.config import Arguments, Composer
 from odesim.scripts.console import say
 from odesim.scripts.cores import count_cores, threads_for_children
+from odesim.scripts.hydra_internals import launcher_context
 
 # Hydra keeps no logs, folders or copies of the config: each job has its own run folder.
 _QUIET = [
@@ -55,9 +55,7 @@ class Launcher:
             [*_QUIET, *composer.overrides(own, {}), place], RunMode.MULTIRUN
         )
         self.out, self._work = out, work
-        self._context = HydraContext(
-            config_loader=composer.loader, callbacks=Callbacks(self.config)
-        )
+        self._context = launcher_context(composer.loader, self.config)
         settings, cores = self.config.hydra.launcher, count_cores()
         #: How many jobs run at once on this machine. None if they run elsewhere.
         self.workers: int | None = 1 if self.name == "basic" else None

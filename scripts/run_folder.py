@@ -2,7 +2,6 @@
 
 import io
 import json
-import math
 import os
 import shutil
 import zipfile
@@ -20,6 +19,7 @@ from odesim import __version__
 from odesim.errors import InputError
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_atomically
+from odesim.io.strict import strict
 from odesim.recording import Channel, Recording, Stimulus
 
 FORMAT = 1
@@ -227,17 +227,6 @@ class RunFolder:
             raise InputError(
                 f"{self.path / name} is missing or damaged. Restore it, or run the task again."
             ) from error
-
-
-def strict(value: Any) -> Any:
-    """`value` in the types of strict JSON."""
-    if isinstance(value, Mapping):
-        return {str(key): strict(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return strict(value.tolist())
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _json(content: Any) -> bytes:

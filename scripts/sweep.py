@@ -17,6 +17,7 @@ from odesim.errors import InputError, SolverError
 from odesim.io import write_atomically, write_table
 from odesim.scripts.config import Arguments, Composer
 from odesim.scripts.console import BAD_INPUT, FAILED, INTERRUPTED, attempt, say
+from odesim.scripts.inputs import PATHS, check_not_replaced, named_by
 from odesim.scripts.job import Job, fresh_folder, make_job, needs_folder
 from odesim.scripts.keys import Key, lookup
 from odesim.scripts.launchers import Launcher
@@ -50,6 +51,8 @@ def sweep(composer: Composer, arguments: Arguments) -> None:
     values = [{name: case[name] for name in swept} for case in cases]
     cases = [case | {"out": str(folder.path / str(n))} for n, case in enumerate(cases)]
     jobs = [make_job(composer, case) for case in cases]
+    for job in jobs if not resume else ():  # the old run goes before any job has read its files
+        check_not_replaced(folder, named_by(job.config, job.keys, PATHS))
     tickets = _Tickets(folder.path.absolute() / ".jobs")
     launcher = Launcher(composer, arguments, folder.path, functools.partial(_run, tickets))
     if launcher.workers != 1 and any(

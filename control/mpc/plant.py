@@ -1,13 +1,14 @@
 """The simulated neurons that controllers are tried on. A controller sees only their voltage."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import torch
 
-from odesim.errors import SolverError, check_choice, check_number
+from odesim.control.mpc.settings import Drift
+from odesim.errors import SolverError, check_choice
 from odesim.fitting.forecast.experiment import DT, TOLERANCE
 from odesim.models.base import Model
 from odesim.recording import Array
@@ -15,17 +16,6 @@ from odesim.solvers import simulate
 
 #: From the sample's number and each trial's voltage to each trial's current.
 Feedback = Callable[[int, Array], Array | list[float]]
-
-
-@dataclass(frozen=True)
-class Drift:
-    """A parameter that moves steadily through each trial, and ends changed by the share `by`."""
-
-    parameter: str = "g_Na"
-    by: float = 0.0
-
-    def __post_init__(self) -> None:
-        check_number("drift.by", self.by, at_least=-0.99, at_most=10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +28,7 @@ class Plant:
     model: Model
     noise: Array
     delay: int = 0
-    drift: Drift = Drift()
+    drift: Drift = field(default_factory=Drift)
 
     def __post_init__(self) -> None:
         check_choice("drift.parameter", self.drift.parameter, self.model.values())

@@ -1,9 +1,13 @@
-"""What the controller minimises, and how."""
+"""What the controller minimises and how, and the trials of a study."""
 
 from dataclasses import dataclass
 
 from odesim.control.space import require_ipopt
 from odesim.errors import InputError, check_choice, check_number
+from odesim.fitting.forecast.experiment import AMPLITUDES, DT
+from odesim.models.files import read_declaration
+
+_MOST_SAMPLES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -49,3 +53,26 @@ class MPCSettings:
         check_number("memory", self.memory, at_least=10)
         if self.solver == "ipopt":
             require_ipopt()
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A parameter that moves steadily through each trial, and ends changed by the share `by`."""
+
+    parameter: str = "g_Na"
+    by: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_number("drift.by", self.by, at_least=-0.99, at_most=10)
+
+
+def check_study(neuron: str, target: str, trials: int, duration: float, drift: Drift) -> None:
+    check_choice("target", target, (*AMPLITUDES, "spikes"))
+    check_number("trials", trials, at_least=1, at_most=1000, whole=True)
+    check_number("duration_ms", duration, at_least=1)
+    check_choice("drift.parameter", drift.parameter, read_declaration(neuron).parameter_names)
+    if trials * duration / DT > _MOST_SAMPLES:
+        raise InputError(
+            f"The trials last over {_MOST_SAMPLES * DT / 1000:g} s in all. Set fewer trials, "
+            "or a shorter duration_ms."
+        )

@@ -10,17 +10,15 @@ import numpy as np
 
 from odesim.control.mpc import baselines
 from odesim.control.mpc.controller import Controller
-from odesim.control.mpc.plant import Drift, Plant
-from odesim.control.mpc.settings import MPCSettings
+from odesim.control.mpc.plant import Plant
+from odesim.control.mpc.settings import Drift, MPCSettings, check_study
 from odesim.control.mpc.targets import mean_spike, spike_trains
-from odesim.errors import InputError, check_choice, check_number
 from odesim.fitting.forecast.base import Forecaster, Progress
-from odesim.fitting.forecast.experiment import AMPLITUDES, DT, Experiment
+from odesim.fitting.forecast.experiment import DT, Experiment
 from odesim.fitting.forecast.spikes import count_met, isi_distance, spike_distance, spike_times
 from odesim.recording import Array
 
 _TUNING_TRIALS, _TUNING_MS, _WAVEFORM_MS = 4, 500.0, 2000.0
-_MOST_SAMPLES = 10_000_000
 _QUIET_S = 10
 
 
@@ -57,15 +55,7 @@ class Study:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("target", self.target, (*AMPLITUDES, "spikes"))
-        check_number("trials", self.trials, at_least=1, at_most=1000, whole=True)
-        check_number("duration_ms", self.duration, at_least=1)
-        check_choice("drift.parameter", self.drift.parameter, self.experiment.model.values())
-        if self.trials * self.duration / DT > _MOST_SAMPLES:
-            raise InputError(
-                f"The trials last over {_MOST_SAMPLES * DT / 1000:g} s in all. Set fewer trials, "
-                "or a shorter duration_ms."
-            )
+        check_study(self.experiment.neuron, self.target, self.trials, self.duration, self.drift)
 
     @property
     def kind(self) -> str:

@@ -55,7 +55,7 @@ def check_spike(spike: Spike) -> Check:
     """Simulate the light again, and test it against the maximum principle."""
     if spike.light is None or spike.time_ms is None:
         raise InputError("There is no spike to check. Look at time_ms first.")
-    course, light, time = spike._course, spike.light, spike.time_ms
+    course, light, time = spike.course, spike.light, spike.time_ms
     again = _resimulate(course, light, 1.05 * time)
     path = course.path(light, 1.05 * time)
     lengths, held = np.diff(path.time), light.at(path.time[:-1])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odesim.control.spiking.kernels import HEAD, MOST_STEPS, SWITCHING, TIME, run_kernel
-from odesim.control.spiking.light import Light
+from odesim.control.spiking.light import Light, check_limits
 from odesim.errors import InputError, check_number
 from odesim.models.layout import Layout
 from odesim.models.neurons import Neuron
@@ -16,7 +16,6 @@ from odesim.solvers.system import system_of
 
 #: Relative errors of a step: to rank lights, to improve one, and to report its spike time.
 ROUGH, WORKING, FINE = 1e-3, 3e-6, 3e-8
-MOST_HORIZON_MS = 10_000
 _local = threading.local()
 
 
@@ -47,11 +46,8 @@ class Course:
     ) -> None:
         if not isinstance(cell, Neuron) or cell.opsin is None:
             raise InputError("Light needs a neuron with an opsin. Use neuron.with_opsin(opsin).")
-        check_number("u_max", u_max, above=0)
-        check_number("horizon_ms", horizon, above=0, at_most=MOST_HORIZON_MS)
+        check_limits(u_max, dose, horizon)
         check_number("threshold", threshold)
-        if dose is not None:
-            check_number("dose", dose, above=0)
         if (system := system_of(cell)) is None:
             raise InputError(f"{cell.name} cannot be compiled. Give its opsin as a model file.")
         if threshold <= (start := cell.get_parameter("V0").item()):

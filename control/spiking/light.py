@@ -9,6 +9,15 @@ from odesim.errors import InputError, check_number
 from odesim.recording import Array, Channel, Stimulus
 
 _MOST_SAMPLES = 10_000_000
+_LONGEST_MS = 10_000
+
+
+def check_limits(u_max: float, dose: float | None, horizon_ms: float) -> None:
+    """How bright, how much and how long the light may be."""
+    check_number("u_max", u_max, above=0)
+    check_number("horizon_ms", horizon_ms, above=0, at_most=_LONGEST_MS)
+    if dose is not None:
+        check_number("dose", dose, above=0)
 
 
 @dataclass(frozen=True, eq=False)

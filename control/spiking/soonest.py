@@ -33,7 +33,7 @@ class Spike:
     light: Light | None
     constant_time_ms: float | None
     peak: float
-    _course: Course = field(repr=False)
+    course: Course = field(repr=False)
 
     @property
     def switch_times_ms(self) -> list[float]:

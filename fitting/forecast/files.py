@@ -3,21 +3,22 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odesim.errors import InputError, check_number
-from odesim.fitting.forecast.base import Forecaster
-from odesim.fitting.forecast.learning import KINDS
 from odesim.fitting.forecast.settings import LONGEST_LAG, MOST_DIMENSIONS, MOST_UNITS
 from odesim.io import write_atomically
+
+if TYPE_CHECKING:
+    from odesim.fitting.forecast.base import Forecaster
 
 FORMAT = 1
 _LARGEST_BYTES = 16 << 20
 
 
-def save_forecaster(forecaster: Forecaster, path: str | os.PathLike[str]) -> None:
+def save_forecaster(forecaster: "Forecaster", path: str | os.PathLike[str]) -> None:
     content = {
         "format": FORMAT,
         "forecaster": forecaster.kind,
@@ -29,11 +30,16 @@ def save_forecaster(forecaster: Forecaster, path: str | os.PathLike[str]) -> Non
     write_atomically(Path(path), (json.dumps(content, allow_nan=False) + "\n").encode())
 
 
-def load_forecaster(path: str | os.PathLike[str]) -> Forecaster:
-    """From its file, or from the folder of a run that saved one."""
+def forecaster_file(path: str | os.PathLike[str]) -> Path:
     file = Path(path, "forecaster.json") if os.path.isdir(path) else Path(path)
     if not file.is_file() or file.stat().st_size > _LARGEST_BYTES:
         raise InputError(f"{file} is not a forecaster's file. Give a run's forecaster.json.")
+    return file
+
+
+def load_forecaster(path: str | os.PathLike[str]) -> "Forecaster":
+    """From its file, or from the folder of a run that saved one."""
+    file = forecaster_file(path)
     try:
         content = json.loads(file.read_bytes())
         version = content["format"]
@@ -49,8 +55,11 @@ def load_forecaster(path: str | os.PathLike[str]) -> Forecaster:
     )
 
 
-def _restore(content: dict[str, Any]) -> Forecaster:
+def _restore(content: dict[str, Any]) -> "Forecaster":
     """Compiled code trusts these shapes, so each is checked."""
+    from odesim.fitting.forecast.base import Forecaster
+    from odesim.fitting.forecast.learning import KINDS
+
     arrays = {name: np.array(content[name], dtype=np.float64) for name in Forecaster.ARRAYS}
     (dimension, window), units = arrays["projection"].shape, len(arrays["table"])
     linear = len(arrays["linear"])

@@ -10,7 +10,7 @@ from odesim.fitting.forecast.base import Forecaster, Progress
 from odesim.fitting.forecast.embedding import embed
 from odesim.fitting.forecast.mlp import MLP
 from odesim.fitting.forecast.rbf import RBF
-from odesim.fitting.forecast.settings import MOST_DIMENSIONS, ForecastSettings
+from odesim.fitting.forecast.settings import FORECASTERS, MOST_DIMENSIONS, ForecastSettings
 from odesim.fitting.forecast.spikes import spike_times
 from odesim.fitting.forecast.windows import Stretches, stretches
 from odesim.recording import Recording
@@ -28,7 +28,7 @@ def train_forecaster(
     progress: Progress = lambda line: None,
 ) -> Forecaster:
     """Learn an "rbf" or an "mlp" from current-clamp recordings with spikes in them."""
-    check_choice("forecaster", kind, KINDS)
+    check_choice("forecaster", kind, FORECASTERS)
     settings = settings or ForecastSettings()
     data = stretches(recordings)
     span = _check(data, settings)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from odesim.errors import check_choice, check_number
 
+FORECASTERS = ("rbf", "mlp")
 MOST_UNITS, MOST_DIMENSIONS, LONGEST_LAG = 256, 8, 16
 
 

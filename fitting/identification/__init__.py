@@ -1,8 +1,14 @@
 """Identification of a neuron's channels under feedback (Burghi et al.)."""
 
-from odesim.fitting.identification.contraction import Contraction, check_contraction, gain_bound
-from odesim.fitting.identification.experiment import ClampSettings, clamp_experiment
-from odesim.fitting.identification.inverse import Identification, identify
+from typing import TYPE_CHECKING
+
+from odesim.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from odesim.fitting.identification.contraction import Contraction, check_contraction
+    from odesim.fitting.identification.experiment import clamp_experiment
+    from odesim.fitting.identification.inverse import Identification, identify
+    from odesim.fitting.identification.settings import ClampSettings
 
 __all__ = [
     "ClampSettings",
@@ -10,6 +16,13 @@ __all__ = [
     "Identification",
     "check_contraction",
     "clamp_experiment",
-    "gain_bound",
     "identify",
 ]
+
+_HOMES = {
+    "contraction": ("Contraction", "check_contraction"),
+    "experiment": ("clamp_experiment",),
+    "inverse": ("Identification", "identify"),
+    "settings": ("ClampSettings",),
+}
+__getattr__ = on_first_use(__name__, _HOMES)

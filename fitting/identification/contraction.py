@@ -8,7 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from odesim.fitting.identification.experiment import Clamped, ClampSettings, reference
+from odesim.fitting.identification.experiment import Clamped, reference
+from odesim.fitting.identification.settings import ClampSettings
 from odesim.models.neurons import Neuron
 from odesim.recording import Array
 from odesim.solvers import simulate

@@ -1,60 +1,20 @@
 """The voltage-clamp feedback experiment of Burghi et al., on a model neuron."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.signal import lfilter
 from torch import Tensor
 
-from odesim.errors import InputError, check_number
+from odesim.errors import InputError
 from odesim.fitting.identification.lanes import euler_run
+from odesim.fitting.identification.settings import ClampSettings
 from odesim.models.base import Model
 from odesim.models.neurons import Neuron
 from odesim.recording import Array, Channel, Recording, Stimulus
 
-MOST_SAMPLES = 20_000_000
 _NOISE_LIMIT = 8  # standard deviations, as in the paper's Example 3
-
-
-@dataclass(frozen=True)
-class ClampSettings:
-    """The defaults are the paper's Example 3.
-
-    Attributes:
-        gain: Of the feedback, I = gain·(reference − V), in mS/cm².
-        mean: Of the reference, in mV.
-        sigma: Of the white noise that is filtered into the reference, and the limit of the result.
-        pole: The filter is pole² / (s + pole)², with s in 1/ms.
-        input_noise: The standard deviation of an unmeasured current, in µA/cm².
-        voltage_noise: That of the measured voltage, which the feedback sees too, in mV.
-    """
-
-    gain: float = 50.0
-    duration_ms: float = 5000.0
-    dt_ms: float = 0.005
-    mean: float = -45.0
-    sigma: float = 100.0
-    pole: float = 10.0
-    input_noise: float = 2.5
-    voltage_noise: float = 0.0
-
-    def __post_init__(self) -> None:
-        for key in ("gain", "duration_ms", "dt_ms", "pole"):
-            check_number(f"clamp.{key}", getattr(self, key), above=0)
-        for key in ("sigma", "input_noise", "voltage_noise"):
-            check_number(f"clamp.{key}", getattr(self, key), at_least=0)
-        check_number("clamp.mean", self.mean)
-        if not 100 <= self.duration_ms / self.dt_ms <= MOST_SAMPLES:
-            raise InputError(
-                f"The experiment has {self.duration_ms / self.dt_ms:.3g} samples. Change "
-                f"clamp.duration_ms or clamp.dt_ms, to have from 100 to {MOST_SAMPLES:,}."
-            )
-
-    @property
-    def samples(self) -> int:
-        return round(self.duration_ms / self.dt_ms)
 
 
 class Clamped(Model):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import InputError
 from odesim.fitting.identification.estimate import (
     SINGULAR,
     Estimate,
@@ -16,13 +16,13 @@ from odesim.fitting.identification.estimate import (
     solve,
 )
 from odesim.fitting.identification.library import library_of, neuron_of
-from odesim.fitting.identification.regression import SCHEMES, Regression, Sums
+from odesim.fitting.identification.regression import Regression, Sums
+from odesim.fitting.identification.settings import SCHEMES, check_options
 from odesim.models.base import Model
 from odesim.models.neurons import Neuron
 from odesim.models.neurons.membrane import Membrane
 from odesim.recording import Array, Recording
 
-ESTIMATORS = ("auto", "ls", "iv")
 _LOOSE = 0.1  # a relative standard error that is worth a remark
 _SMOOTHING = 16  # samples, over which the differenced noise of the voltage largely cancels
 
@@ -105,10 +105,7 @@ def identify(
         discard_ms: From the start of each recording. By default a tenth, and at most 500 ms.
         lag_ms: How old the instruments are: two samples at least, and more than the noise's memory.
     """
-    check_choice("estimator", estimator, ESTIMATORS)
-    check_choice("scheme", scheme, ("auto", *SCHEMES))
-    check_number("discard_ms", discard_ms or 0, at_least=0)
-    check_number("lag_ms", lag_ms, at_least=0)
+    check_options(estimator, scheme, discard_ms, lag_ms)
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
     if not recordings or any(r.output.ndim + r.stimulus.input.ndim > 2 for r in recordings):
         raise InputError("Identification needs recordings of one current and one voltage.")

@@ -19,9 +19,6 @@ from odesim.models.neurons.membrane import Membrane
 from odesim.recording import Array, Recording
 from odesim.solvers import simulate
 
-#: "euler" is the paper's discrete-time cell. The others are a cell in continuous time, whose
-#: current is held over each sample, or is sampled like its voltage.
-SCHEMES = ("euler", "held", "sampled")
 _BLOCKS = 90
 _FINEST_STEP_MS, _MOST_SUBSTEPS, _MOST_POINTS = 0.01, 10, 10_000_000
 _SETTLE_MS = 20.0  # after a masked stretch, over which the gates recover from the guessed voltage

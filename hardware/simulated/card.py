@@ -8,21 +8,13 @@ from typing import NoReturn
 
 import numpy as np
 
-from odesim.errors import check_choice, check_number
+from odesim.errors import check_number
 from odesim.hardware.nidaq.settings import NidaqSettings
-from odesim.hardware.simulated.patch import CELL_FAULTS, Patch
+from odesim.hardware.simulated.faults import CARD_FAULTS, check_fault
+from odesim.hardware.simulated.patch import Patch
 from odesim.recording import Array
 
 INPUTS, OUTPUTS = tuple(f"ai{n}" for n in range(16)), ("ao0", "ao1")
-CARD_FAULTS = {
-    "timeout": -200284,
-    "overrun": -200279,
-    "wait": -200560,
-    "range": -200561,
-    "busy": -50103,
-    "route": -89125,
-}
-FAULTS = (*CARD_FAULTS, *CELL_FAULTS)
 _STALLING = ("timeout", "overrun", "wait")
 _RANGES_V = (0.2, 1.0, 5.0, 10.0)
 _TIMEBASE_HZ, _FASTEST_HZ = 100e6, 250e3
@@ -68,9 +60,7 @@ class SimulatedCard:
         self._fault_at = 0
 
     def inject(self, fault: str | None, sweep: int) -> None:
-        if fault is not None:
-            check_choice("hardware.fault", fault, FAULTS)
-        check_number("hardware.fault_sweep", sweep, at_least=1, whole=True)
+        check_fault(fault, sweep)
         self._fault, self._fault_at = fault, sweep
 
     def task(self, name: str) -> Task:

@@ -10,7 +10,6 @@ from odesim.io.units import conversion
 from odesim.recording import Array, Stimulus
 from odesim.solvers import respond
 
-CELL_FAULTS = ("lost_cell", "noise", "clipping", "rundown")
 # In nA: a good seal, and a broken one.
 _HOLDING, _LEAK, _BAD_NOISE = -0.02, -2.0, 0.1
 _RUNDOWN = 0.9  # what each sweep leaves of the response

@@ -1,1 +1,1 @@
-"""What the tasks `identify` and `spike` are made of, and their papers' studies."""
+"""What the tasks on neurons are made of, and their papers' studies."""

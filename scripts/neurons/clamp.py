@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from odesim.errors import InputError
 from odesim.fitting.identification import (
     ClampSettings,
     Contraction,
@@ -20,21 +19,10 @@ from odesim.models.base import Model
 from odesim.models.files import load_model
 from odesim.models.neurons import Neuron
 from odesim.recording import Array, Recording
+from odesim.scripts.neurons.inputs import options_of
 
 #: The built-in libraries. The second is the paper's, which holds all of models A, B and C.
 FAMILIES = (("hh",), ("cs_b", "cs_c"), ("cs_1",))
-_EXAMPLE_4 = {"sigma": 30.0, "input_noise": 1.0}
-
-
-def load_neuron(name: str) -> Neuron:
-    if not isinstance(model := load_model(name), Neuron):
-        raise InputError(f"{model.name} is no neuron. Use one such as hh, or a neuron's file.")
-    return model
-
-
-def settings_for(config: Mapping[str, Any], name: str, **changes: float) -> ClampSettings:
-    given = {key: value for key, value in config["clamp"].items() if value is not None}
-    return ClampSettings(**{**(_EXAMPLE_4 if name.startswith("cs_") else {}), **given, **changes})
 
 
 def library_for(config: Mapping[str, Any], neuron: Neuron) -> list[Model]:
@@ -46,10 +34,6 @@ def library_for(config: Mapping[str, Any], neuron: Neuron) -> list[Model]:
         if len(library_of([*family, neuron]).channels) == len(library_of(family).channels):
             return family
     return [neuron]
-
-
-def options_of(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: config[key] for key in ("estimator", "scheme", "discard_ms", "lag_ms")}
 
 
 def realisations(

@@ -1,14 +1,16 @@
 """The studies of Burghi et al. that go past one neuron under one setting."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from odesim.fitting.identification import check_contraction, gain_bound
+from odesim.fitting.identification import check_contraction
+from odesim.fitting.identification.contraction import gain_bound
 from odesim.scripts.console import say
 from odesim.scripts.neurons import clamp
+from odesim.scripts.neurons.inputs import clamp_settings, load_neuron
 from odesim.scripts.run_folder import RunFolder
 
 _METRIC = 1e6 * np.array([0.21, 3.80, 3.16])
@@ -17,7 +19,7 @@ _NOISES_MV = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def gain_bounds(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    hh = clamp.load_neuron("hh")
+    hh = load_neuron("hh")
     random = np.random.default_rng(config["seed"])
     points = random.uniform([-77, 0, 0, 0], [55, 1, 1, 1], (100_000, 4))
     grid = list(itertools.product(np.linspace(-77, 55, 133), *[np.linspace(0, 1, 5)] * 3))
@@ -26,7 +28,7 @@ def gain_bounds(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
         "weighted_random": float(gain_bound(hh, points, _METRIC).max()),
         "weighted": float(gain_bound(hh, grid, _METRIC).max()),
     }
-    settings = clamp.settings_for(config, "hh")
+    settings = clamp_settings(config, "hh")
     contraction = check_contraction(hh, settings)
     folder.write_arrays("steps.npz", clamp.step_arrays(contraction, settings.dt_ms))
     return {
@@ -43,7 +45,7 @@ def channels(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
     neurons = {}
     for name, paper in _PAPER_SNR_DB.items():
         say(f"{name}: {config['realisations']} realisations")
-        neuron, settings = clamp.load_neuron(name), clamp.settings_for(config, name)
+        neuron, settings = load_neuron(name), clamp_settings(config, name)
         runs = [found for _, found in clamp.realisations(config, neuron, settings)]
         folder.write_arrays(f"history/{name}.npz", clamp.histories(runs))
         gs = {k: [run.channels[k].g for run in runs if run.channels] for k in runs[0].channels}
@@ -60,11 +62,11 @@ def channels(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
 
 
 def voltage_noise(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    neuron = clamp.load_neuron(config["neuron"] or "hh")
+    neuron = load_neuron(config["neuron"] or "hh")
     rows: list[dict[str, Any]] = []
     for noise, estimator in itertools.product(_NOISES_MV, ("ls", "iv")):
         say(f"{noise:g} mV of noise, {estimator}")
-        settings = clamp.settings_for(config, neuron.name, voltage_noise=noise)
+        settings = clamp_settings(config, neuron.name, voltage_noise=noise)
         runs = clamp.realisations({**config, "estimator": estimator}, neuron, settings)
         errors = [clamp.relative_errors(found, neuron) for _, found in runs]
         # A channel that is missed has a conductance of zero, which is an error of −1.
@@ -77,8 +79,3 @@ def voltage_noise(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any
         f"{worst[0]:.1%} under least squares, and by {worst[1]:.1%} with instruments.",
         "rows": rows,
     }
-
-
-STUDIES: dict[str, Callable[[Mapping[str, Any], RunFolder], dict[str, Any]]] = {
-    study.__name__: study for study in (gain_bounds, channels, voltage_noise)
-}

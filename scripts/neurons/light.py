@@ -1,33 +1,18 @@
 """Minimal-time problems from a config, and how their results are stored."""
 
 import math
-from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from odesim.control.spiking import Check, Spike, check_spike, soonest_spike
-from odesim.errors import SolverError, check_number
-from odesim.models.files import load_model
+from odesim.errors import SolverError
 from odesim.models.neurons import Neuron
 from odesim.recording import Array
-from odesim.scripts.keys import flatten
-from odesim.scripts.neurons.clamp import load_neuron
 from odesim.solvers import simulate
 
 _PLOTTED = 800  # samples
-
-
-def load_cell(neuron: str, opsin: str | None, values: Mapping[str, Any]) -> Neuron:
-    """In this task, hh is the neuron of Renault et al., whose voltage counts from rest."""
-    cell = load_neuron("hh_1952" if neuron == "hh" else neuron)
-    if opsin is not None or cell.opsin is None:
-        cell = cell.with_opsin(load_model(opsin or "chr2_3"))
-    flat = flatten(dict(values))
-    for key, value in flat.items():
-        check_number(f"values.{key}", value, above=0 if key == "C" else None)
-    return cell.with_values(flat) if flat else cell
 
 
 def solve(

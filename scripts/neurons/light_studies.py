@@ -1,6 +1,6 @@
 """The tables and figures of Renault et al."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
@@ -8,6 +8,7 @@ from odesim.control.spiking import soonest_spike
 from odesim.errors import SolverError
 from odesim.scripts.console import say
 from odesim.scripts.neurons import light
+from odesim.scripts.neurons.inputs import load_cell
 from odesim.scripts.run_folder import RunFolder
 
 OPSINS = ("chr2_3", "chr2_4")
@@ -37,7 +38,7 @@ def tables(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
     for neuron, (table, levels, *printed) in PAPER.items():
         for opsin, times in zip(OPSINS, printed, strict=True):
             say(f"Table {table}: {neuron} with {opsin}")
-            cell = light.load_cell(neuron, opsin, {})
+            cell = load_cell(neuron, opsin, {})
             for u_max, paper in zip(levels, times, strict=True):
                 spike, check, _ = light.solve(cell, u_max, "switching", seed=config["seed"])
                 row = {"table": table, "neuron": neuron, "opsin": opsin, "u_max": u_max}
@@ -75,7 +76,7 @@ def morris_lecar(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]
     cases: list[dict[str, Any]] = []
     for number, (title, neuron, values, u_max, horizon) in enumerate(_MORRIS_LECAR):
         say(title)
-        cell = light.load_cell(neuron, "chr2_3", values)
+        cell = load_cell(neuron, "chr2_3", values)
         options = {"horizon_ms": horizon, "seed": config["seed"]}
         spike, check, _ = light.solve(cell, u_max, "switching", **options)
         arrays = light.curves(cell, u_max, None, spike, check, horizon)
@@ -86,8 +87,3 @@ def morris_lecar(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]
     only = [c["title"] for c in cases if c["spike_time_ms"] and not c["constant_light_ms"]]
     summary = f"Switched light fires the cell where constant light cannot in: {'; '.join(only)}."
     return {"summary": summary if only else "No case needs switched light.", "cases": cases}
-
-
-STUDIES: dict[str, Callable[[Mapping[str, Any], RunFolder], dict[str, Any]]] = {
-    study.__name__: study for study in (tables, morris_lecar)
-}

@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 
-from odesim.errors import InputError, check_choice
+from odesim.errors import InputError
 from odesim.io.units import conversion, dimension
 from odesim.recording import Channel, Recording
 
 
 def current_to_voltage(recording: Recording, voltage: str) -> Recording:
-    """`voltage` says which signal that is. A current in amperes becomes pA, so that the
+    """`voltage` is "input", "output" or "auto". A current in amperes becomes pA, so that the
     capacitance comes out in pF and conductances in nS."""
-    check_choice("voltage", voltage, ("auto", "input", "output"))
     stimulus, notes = recording.stimulus, list(recording.notes)
     signals = [(stimulus.input, stimulus.channel), (recording.output, recording.channel)]
     if voltage == "auto":

@@ -10,6 +10,7 @@ from typing import Any
 from odesim.errors import check_choice
 from odesim.hardware import Protocol, Rig
 from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.settings import named_as_typed
 
 
 @dataclass(frozen=True)
@@ -35,4 +36,5 @@ def prepare_bench(config: Mapping[str, Any]) -> Bench:
 
 
 def make_protocol(config: Mapping[str, Any]) -> Protocol:
-    return Protocol(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])
+    with named_as_typed(config, "hardware"):
+        return Protocol(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])

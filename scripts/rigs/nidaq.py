@@ -8,10 +8,12 @@ from typing import Any
 
 from odesim.errors import InputError, check_number
 from odesim.hardware import NidaqRig, NidaqSettings
+from odesim.hardware.simulated.faults import check_fault
 from odesim.io import write_atomically
 from odesim.scripts import safekeeping
 from odesim.scripts.console import say
 from odesim.scripts.rigs import Bench, make_protocol
+from odesim.scripts.rigs.virtual import check_cell, make_cell
 from odesim.scripts.run_folder import RunFolder
 
 _DOSE, _CALIBRATION = "dose.json", "calibration.csv"
@@ -50,7 +52,6 @@ def prepare(config: Mapping[str, Any]) -> Bench:
                 with suppress(OSError):
                     safekeeping.store_unfinished(folder, rig.unfinished)
 
-    check_number("stimulus.dt_ms", stimulus["dt_ms"], above=0)
     cell = f"virtual, behind a simulated {how.device}" if simulate else f"on {how.device}"
     return Bench(connect, rig.protocol, cell, virtual=simulate, keep=keep)
 
@@ -61,6 +62,10 @@ def make_rig(config: Mapping[str, Any]) -> NidaqRig:
         raise InputError("hardware.simulate starts its own server. Leave hardware.server out.")
     if keys["fault"] and not keys["simulate"]:
         raise InputError("Only the simulated card takes a fault. Add hardware.simulate=true.")
+    if keys["simulate"]:
+        check_cell(config)
+        check_number("hardware.speed", keys["speed"], above=0)
+        check_fault(keys["fault"], keys["fault_sweep"])
     settings = {field.name: keys[field.name] for field in fields(NidaqSettings)}
     # The table may have moved or changed since the run began.
     if config.get("resume") and (copy := Path(config["out"], _CALIBRATION)).is_file():
@@ -76,10 +81,8 @@ def card_for(rig: NidaqRig, config: Mapping[str, Any], recorded: int = 0) -> Abs
 @contextmanager
 def _simulated(rig: NidaqRig, config: Mapping[str, Any], recorded: int) -> Iterator[None]:
     from odesim.hardware import SimulatedDevice
-    from odesim.scripts.rigs.virtual import make_cell
 
     keys = config["hardware"]
-    check_number("hardware.speed", keys["speed"], above=0)
     device = SimulatedDevice(make_cell(config), rig.settings, speed=keys["speed"])
     device.sweeps = recorded * rig.protocol.repeats
     # A resumed run rehearses the recovery, so its fault is mended.

@@ -8,10 +8,7 @@ from typing import Any
 
 import joblib
 
-from odesim.control.comparison import check_candidates
 from odesim.errors import InputError, check_number
-from odesim.models.files import load_model
-from odesim.scripts.closed_loop import make_loop
 from odesim.scripts.config import Composer
 from odesim.scripts.console import say
 from odesim.scripts.cores import count_cores, threads_for_children
@@ -20,10 +17,10 @@ from odesim.scripts.replicates import (
     OPSINS,
     batch_solver,
     for_each_reference,
-    run_loops,
     settle_device,
 )
-from odesim.scripts.rigs.virtual import make_cell
+from odesim.scripts.rigs.virtual import check_cell
+from odesim.scripts.settings import candidate_names, loop_settings
 
 MAX_RUNS = 10_000
 _WORTH_PROCESSES = 9  # runs; fewer are done before a new process has imported torch
@@ -59,19 +56,18 @@ def cases_of(config: dict[str, Any]) -> list[Case]:
     settle_device(config)
     if config["workers"] is not None:
         check_number("workers", config["workers"], at_least=1, whole=True)
-    models = {path: load_model(path) for path in config["candidates"]}
-    check_candidates([load_model(path) for path in config["candidates"]])
-    pairs = list(itertools.combinations(models, 2))
+    loop_settings(config)
+    names = dict(zip(config["candidates"], candidate_names(config), strict=True))
+    pairs = list(itertools.combinations(names, 2))
     most = MAX_RUNS // (len(pairs) * len(config["references"]))
     check_number("seeds", config["seeds"], at_least=1, at_most=most, whole=True)
     if config["verdict"]["rule"] == "threshold":  # Table I gives the errors of the last round
         config = config | {"rounds": config["rounds"] or config["max_rounds"]}
     cases = []
     for own in for_each_reference(config):
+        name = check_cell(own)
         for pair in pairs:
-            cell = own | {"candidates": list(pair)}
-            make_loop(cell, blind=True)
-            name, label = make_cell(cell).model.name, " v ".join(models[one].name for one in pair)
+            cell, label = own | {"candidates": list(pair)}, " v ".join(names[one] for one in pair)
             if set(pair) <= set(OPSINS):
                 label = "v".join(one[-1] for one in pair)
             seeds = range(config["seed"], config["seed"] + config["seeds"])
@@ -100,6 +96,8 @@ def run_cases(cases: Sequence[Case]) -> Iterator[dict[str, Any]]:
 
 
 def _run(cases: Sequence[Case], speaks: bool) -> list[dict[str, Any]]:
+    from odesim.scripts.many_loops import run_loops  # torch, which only the workers need
+
     loops = run_loops([case.config for case in cases], say if speaks else lambda line: None)
     return [
         {

@@ -14,15 +14,17 @@ from odesim.scripts.job import Job
 from odesim.scripts.rigs import Bench, prepare_bench
 from odesim.scripts.run_folder import RunFolder
 from odesim.scripts.safekeeping import resumable
+from odesim.scripts.settings import loop_settings
 
 if TYPE_CHECKING:
     from odesim.scripts.web.live import LiveView
 
 
 def run(job: Job) -> None:
-    bench = prepare_bench(job.config)
+    loop_settings(job.config)
     limits = HealthLimits(**job.config["health"])
     check_number("live_port", job.config["live_port"], at_least=0, at_most=65535)
+    bench = prepare_bench(job.config)
     with interruptible(), job.folder() as folder, resumable(folder):
         stored = folder.count_recordings() if job.resumed else 0
         # The rig opens first, so that a light which a crash left on does not wait for torch.

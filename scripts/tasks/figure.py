@@ -1,21 +1,23 @@
 """`odesim figure`: the runs behind one of the paper's figures."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from odesim.control import Discrimination
+from odesim import fitting
 from odesim.errors import InputError, check_choice, check_number
-from odesim.fitting import fit
 from odesim.hardware import Protocol
 from odesim.recording import Array
-from odesim.scripts.closed_loop import make_loop
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
-from odesim.scripts.replicates import for_each_reference, run_loops, settle_device
-from odesim.scripts.rigs.virtual import make_cell
+from odesim.scripts.replicates import for_each_reference, settle_device
+from odesim.scripts.rigs.virtual import check_cell, make_cell
+from odesim.scripts.settings import loop_settings
+
+if TYPE_CHECKING:
+    from odesim.control import Discrimination
 
 _SHOWS = ("box", "rounds", "quantiles", "parameters", "clusters")
 _QUANTILES = (0.01, 0.25, 0.75, 0.99)
@@ -26,13 +28,14 @@ def run(job: Job) -> None:
     check_choice("show", config["show"], _SHOWS)
     check_number("sweeps", config["sweeps"], at_least=2, at_most=1000, whole=True)
     check_number("clusters", config["clusters"], at_least=1, at_most=8, whole=True)
+    loop_settings(config)
     settle_device(config)
     if config["show"] == "box" and config["first"] != "box":
         raise InputError("show=box needs a box pulse in round 1. Add first=box.")
     configs = for_each_reference(config)
-    names = [make_cell(own).model.name for own in configs]
-    if any(len(m.outputs) > 1 for m in make_loop(configs[0], blind=True).candidates.values()):
-        raise InputError("A figure shows one output. Give candidates that have only one.")
+    names = [check_cell(own) for own in configs]
+    from odesim.scripts.many_loops import run_loops
+
     with job.folder() as folder:
         runs, loops = [], run_loops(configs, say)
         for number, (name, own, loop) in enumerate(zip(names, configs, loops, strict=True), 1):
@@ -60,7 +63,7 @@ def clusters(stimuli: Array, count: int, seed: int) -> dict[str, Any]:
     return {"centres": centres, "cluster": vq(stimuli, centres)[0]}
 
 
-def _traces(loop: Discrimination) -> dict[str, Any]:
+def _traces(loop: "Discrimination") -> dict[str, Any]:
     return {
         "time": loop.rounds[0].recording.stimulus.time,
         "input": np.stack([one.recording.stimulus.input for one in loop.rounds]),
@@ -69,14 +72,14 @@ def _traces(loop: Discrimination) -> dict[str, Any]:
     }
 
 
-def _box_fits(loop: Discrimination) -> dict[str, Any]:
+def _box_fits(loop: "Discrimination") -> dict[str, Any]:
     """The best that each model can do on the box pulse alone. One round of Adam is far from it."""
     settings, box = replace(loop.fitting, optimizer="lm", solver="auto"), loop.rounds[0].recording
-    fits = [fit(model, box, settings, seed=loop.seed) for model in loop.candidates.values()]
+    fits = [fitting.fit(model, box, settings, seed=loop.seed) for model in loop.candidates.values()]
     return {"box_fit": [one.predictions[0] for one in fits], "box_rmse": [one.rmse for one in fits]}
 
 
-def _quantiles(config: dict[str, Any], loop: Discrimination) -> dict[str, Any]:
+def _quantiles(config: dict[str, Any], loop: "Discrimination") -> dict[str, Any]:
     """Of further single sweeps of the last stimulus, which no fit has seen."""
     cell = make_cell(config)
     # `noise` is that of the average, and a single sweep's must stay as it was in the loop.
@@ -87,7 +90,7 @@ def _quantiles(config: dict[str, Any], loop: Discrimination) -> dict[str, Any]:
     return {"quantiles": np.quantile(recording.repeats, _QUANTILES, 0), "mean": recording.output}
 
 
-def _describe(loop: Discrimination, arrays: dict[str, Any]) -> dict[str, Any]:
+def _describe(loop: "Discrimination", arrays: dict[str, Any]) -> dict[str, Any]:
     before = {name: model.values() for name, model in loop.candidates.items()}
     rounds = []
     for one in loop.rounds:

@@ -8,13 +8,14 @@ from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.report.blocks import quantity
+from odesim.scripts.settings import fit_settings
 
 
 def run(job: Job) -> None:
     config = job.config
-    settings = fitting.FitSettings(**config["fit"])
-    model = load_model(config["model"])
+    settings = fit_settings(config)
     recordings = results.load_recordings(config)
+    model = load_model(config["model"])
     with job.folder() as folder:
         fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
         results.announce(fitted.notes)

@@ -7,11 +7,12 @@ import numpy as np
 
 from odesim.errors import InputError, check_number
 from odesim.fitting import forecast
-from odesim.fitting.forecast.scoring import compare
+from odesim.fitting.forecast.experiment import Experiment
 from odesim.recording import Recording
 from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
+from odesim.scripts.neurons.forecasters import describe, obtain, training_settings
 from odesim.scripts.report.blocks import quantity
 
 _STORED_STRETCHES = 6
@@ -21,12 +22,12 @@ _COMPARABLE = 1.5
 
 def run(job: Job) -> None:
     config = job.config
-    settings = forecast.ForecastSettings(**config["train"])
+    settings = training_settings(config)
+    check_number("held_out", config["held_out"], at_least=0.01, at_most=0.9)
     experiment = None
     if config["data"] is None:
-        experiment = forecast.Experiment(config["neuron"] or "cs_1", config["snr"])
+        experiment = Experiment(config["neuron"] or "cs_1", config["snr"])
         check_number("test_ms", config["test_ms"], at_least=20, at_most=200_000)
-        early = training_data(experiment, config)
         late = [experiment.record(config["test_ms"], config["seed"] + 2**32)]
     elif config["neuron"] is not None:
         raise InputError("neuron= and data= are both set. Give one of them.")
@@ -36,7 +37,7 @@ def run(job: Job) -> None:
             early, late = forecast.hold_out(late, config["held_out"])
 
     with job.folder() as folder:
-        forecaster = obtain(config, early)
+        forecaster = obtain(config, experiment or early)
         score = forecast.score(forecaster, late, settings.threshold)
         results.announce(score.notes)
         forecast.save_forecaster(forecaster, folder.file("forecaster.json"))
@@ -73,35 +74,12 @@ def run(job: Job) -> None:
         say(summary)
 
 
-def training_data(experiment: forecast.Experiment, config: dict[str, Any]) -> list[Recording]:
-    check_number("training_ms", config["training_ms"], at_least=1, at_most=200_000)
-    return [experiment.record(config["training_ms"], config["seed"], config["broadband"])]
-
-
-def obtain(config: dict[str, Any], recordings: list[Recording]) -> forecast.Forecaster:
-    """The forecaster of `saved=`, or else a new one."""
-    if config["saved"] is not None:
-        return forecast.load_forecaster(config["saved"])
-    settings = forecast.ForecastSettings(**config["train"])
-    kind, seed = config["forecaster"], config["seed"]
-    return forecast.train_forecaster(recordings, kind, settings, seed=seed, progress=say)
-
-
-def describe(forecaster: forecast.Forecaster) -> dict[str, Any]:
-    return {
-        "forecaster": forecaster.kind,
-        "units": len(forecaster.table),
-        "dimension": len(forecaster.projection),
-        "dt_ms": forecaster.dt,
-        "current_unit": forecaster.unit,
-        "input_gain": forecaster.gain,
-    }
-
-
 def _beside_the_neuron(
-    experiment: forecast.Experiment, test: Recording, mse: float, config: dict[str, Any]
+    experiment: Experiment, test: Recording, mse: float, config: dict[str, Any]
 ) -> dict[str, Any]:
     """The true equations miss too, since they do not know the synaptic noise."""
+    from odesim.fitting.forecast.scoring import compare
+
     quiet = experiment.respond(test.stimulus.input)
     floor = compare([quiet], [test.output], test.stimulus.dt, config["train"]["threshold"])
     claim = {

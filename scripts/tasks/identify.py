@@ -4,148 +4,43 @@ from collections.abc import Mapping
 from typing import Any
 
 from odesim.errors import InputError, check_choice, check_number
-from odesim.fitting.identification import (
-    ClampSettings,
-    Identification,
-    check_contraction,
-    identify,
-)
-from odesim.models.files import load_model, save_model
-from odesim.models.neurons import Neuron
-from odesim.recording import Recording
+from odesim.fitting.identification.settings import check_options
 from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
-from odesim.scripts.neurons import clamp
-from odesim.scripts.neurons.clamp_studies import STUDIES
+from odesim.scripts.neurons.inputs import clamp_settings, options_of, read_neuron
 from odesim.scripts.neurons.signals import current_to_voltage
-from odesim.scripts.run_folder import RunFolder
 
-_SHOWN_MS, _MOST_SHOWN = 100, 100_000
-# The units of capacitance and conductance that go with a current's.
-_UNITS = {"pA": ("pF", "nS"), "µA/cm²": ("µF/cm²", "mS/cm²")}
+_STUDIES = ("gain_bounds", "channels", "voltage_noise")
 
 
 def run(job: Job) -> None:
     config = job.config
-    check_number("realisations", config["realisations"], at_least=1, at_most=1000, whole=True)
-    if config["data"] and (config["neuron"] or config["study"]):
-        raise InputError("data= takes the place of a simulated cell. Drop neuron= and experiment=.")
-    if config["study"]:
-        check_choice("study", config["study"], STUDIES)
-    work = STUDIES.get(config["study"], _recorded if config["data"] else _simulated)
+    _check(config)
+    read = results.load_recordings(config) if config["data"] else []
+    recordings = [current_to_voltage(each, config["voltage"]) for each in read]
+    from odesim.scripts.neurons import clamp_run, clamp_studies
+
     with job.folder() as folder:
-        result = work(config, folder)
+        if config["study"]:
+            result = getattr(clamp_studies, config["study"])(config, folder)
+        elif recordings:
+            result = clamp_run.recorded(config, recordings, results.reader_notes(read), folder)
+        else:
+            result = clamp_run.simulated(config, folder)
         folder.write_json({"study": config["study"], **result})
         results.announce(result.get("notes", ()))
         say(result["summary"])
 
 
-def _simulated(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    neuron = clamp.load_neuron(config["neuron"] or "hh")
-    settings = clamp.settings_for(config, neuron.name)
-    clamp.library_for(config, neuron)  # refuses a bad library before any work
-    contraction = check_contraction(neuron, settings)
-    runs: list[Identification] = []
-    try:
-        for recording, found in clamp.realisations(config, neuron, settings):
-            if not runs:
-                result = _store(folder, recording, found)
-            runs.append(found)
-            if config["realisations"] > 1:
-                say(f"Realisation {len(runs)} of {config['realisations']}: {found.outcome}")
-    except InputError as error:
-        raise InputError(f"{error} {contraction.advice}".strip()) from None
-    folder.write_arrays("steps.npz", clamp.step_arrays(contraction, settings.dt_ms))
-    folder.write_arrays("history.npz", clamp.histories(runs))
-    errors = clamp.relative_errors(runs[0], neuron)
-    result["notes"] += [contraction.advice] * (not contraction.contracting)
-    if runs[0].channels and sorted(result["present"]) != clamp.true_channels(neuron):
-        result["notes"].append(f"The cell really has {', '.join(clamp.true_channels(neuron))}.")
-    return result | {
-        "neuron": neuron.name,
-        "truth": neuron.values(),
-        "relative_error": {name: abs(error) for name, error in errors.items()},
-        "contraction": {"gain": settings.gain, "contracting": contraction.contracting},
-        "realisations": clamp.statistics(runs, neuron) if len(runs) > 1 else None,
-    }
-
-
-def _recorded(config: Mapping[str, Any], folder: RunFolder) -> dict[str, Any]:
-    families = [config["library"]] if config["library"] else clamp.FAMILIES
-    libraries = {", ".join(names): [load_model(name) for name in names] for names in families}
-    if (gain := config["clamp"]["gain"]) is not None:
-        check_number("clamp.gain", gain, above=0)
-    read = results.load_recordings(config)
-    recordings = [current_to_voltage(each, config["voltage"]) for each in read]
-    tried = {}
-    for name, library in libraries.items():
-        say(f"Trying the channels of {name}")
-        tried[name] = identify(recordings, library, **clamp.options_of(config))
-    best = min(tried, key=lambda name: tried[name].misfit)
-    found = tried[best]
-    result = _store(folder, recordings[0], found)
-    folder.write_arrays("history.npz", clamp.histories([found]))
-    printed = results.reader_notes(read)
-    result["notes"] += [note for note in results.reader_notes(recordings) if note not in printed]
-    if gain is not None and found.outcome == "identified":
-        result |= _contraction_of(found.neuron(), recordings[0], gain, result["notes"], folder)
-    misfits = {name: each.misfit for name, each in tried.items()}
-    return (
-        {"contraction": None, "relative_error": {}}
-        | result
-        | {
-            "library": best,
-            "library_misfits": misfits,
-            "reader_notes": printed,
-        }
-    )
-
-
-def _contraction_of(
-    neuron: Neuron, recording: Recording, gain: float, notes: list[str], folder: RunFolder
-) -> dict[str, Any]:
-    """On the identified model. A real amplifier has no time step, so the probe's is a safe one."""
-    values = neuron.values()
-    dt = min(0.005, values["C"] / (gain + sum(v for k, v in values.items() if k[0] == "g")))
-    mean = float(recording.output[recording.counted].mean())
-    settings = ClampSettings(gain, 1000 * dt, dt, mean)
-    contraction = check_contraction(neuron, settings)
-    folder.write_arrays("steps.npz", clamp.step_arrays(contraction, dt))
-    notes += [contraction.advice] * (not contraction.contracting)
-    return {"contraction": {"gain": gain, "contracting": contraction.contracting}}
-
-
-def _store(folder: RunFolder, recording: Recording, found: Identification) -> dict[str, Any]:
-    """Writes the model and a stretch from the middle of the recording."""
-    stimulus = recording.stimulus
-    count = min(max(round(_SHOWN_MS / stimulus.dt), 20_000), _MOST_SHOWN, len(recording))
-    first = (len(recording) - count) // 2
-    part = slice(first, first + count)
-    arrays = {"time": stimulus.time[part], "current": stimulus.input[part]}
-    folder.write_arrays("sample.npz", arrays | {"voltage": recording.output[part]})
-    if found.outcome == "identified":
-        save_model(found.neuron(), folder.file("fitted.yaml"))
-    capacitance, conductance = _UNITS.get(
-        stimulus.channel.unit.replace("uA/cm2", "µA/cm²"), ("", "")
-    )
-    units = {"C": capacitance, "g": conductance, "E": "mV", "I": stimulus.channel.unit}
-    return clamp.describe(found) | {
-        "summary": _summary(found),
-        "units": units,
-        "notes": list(found.notes),
-    }
-
-
-def _summary(found: Identification) -> str:
-    if found.outcome == "singular":
-        return "The regression is singular, so nothing was estimated."
-    if found.outcome == "unphysical":
-        return "No cell with these channels explains the data: an estimate is negative."
-    has = clamp.present(found)
-    lacks = [name for name in found.channels if name not in has]
-    return (
-        f"The cell has the channels {', '.join(has) or '(none)'}"
-        + (f", and shows no {' or '.join(lacks)}" if lacks else "")
-        + f". The signal-to-noise ratio is {found.snr_db:.1f} dB."
-    )
+def _check(config: Mapping[str, Any]) -> None:
+    check_number("realisations", config["realisations"], at_least=1, at_most=1000, whole=True)
+    if config["data"] and (config["neuron"] or config["study"]):
+        raise InputError("data= takes the place of a simulated cell. Drop neuron= and experiment=.")
+    if config["study"]:
+        check_choice("study", config["study"], _STUDIES)
+    check_choice("voltage", config["voltage"], ("auto", "input", "output"))
+    check_options(**options_of(config))
+    clamp_settings(config, read_neuron(config["neuron"] or "hh").name)
+    for name in config["library"] or ():
+        read_neuron(name)

@@ -3,9 +3,9 @@
 import json
 
 from odesim.io import ReadSettings, inspect_recordings
+from odesim.io.strict import strict
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
-from odesim.scripts.run_folder import strict
 
 
 def run(job: Job) -> None:

@@ -5,36 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from odesim.control.mpc.claims import judge
-from odesim.control.mpc.plant import Drift
-from odesim.control.mpc.settings import MPCSettings
-from odesim.control.mpc.study import Study
+from odesim.control.mpc.settings import Drift, MPCSettings, check_study
 from odesim.errors import InputError, check_number
 from odesim.fitting import forecast
-from odesim.fitting.forecast.experiment import CURRENT, DT
+from odesim.fitting.forecast.experiment import CURRENT, DT, Experiment
 from odesim.fitting.forecast.windows import check_step
 from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
-from odesim.scripts.tasks.forecast import describe, obtain, training_data
+from odesim.scripts.neurons.forecasters import describe, obtain, training_settings
+from odesim.scripts.settings import section
 
 
 def run(job: Job) -> None:
     config = job.config
-    study = Study(
-        forecast.Experiment(config["neuron"], config["snr"]),
-        config["target"],
-        MPCSettings(**config["mpc"]),
-        config["trials"],
-        config["duration_ms"],
-        Drift(**config["drift"]),
-        forecast.ForecastSettings(**config["train"]).threshold,
-        config["seed"],
-    )
+    experiment, drift = Experiment(config["neuron"], config["snr"]), Drift(**config["drift"])
+    target, trials, duration = config["target"], config["trials"], config["duration_ms"]
+    check_study(experiment.neuron, target, trials, duration, drift)
+    settings, threshold = section(config, "mpc", MPCSettings), training_settings(config).threshold
     if config["gain"] is not None:
         check_number("gain", config["gain"], above=0)
+    from odesim.control.mpc.claims import judge
+    from odesim.control.mpc.study import Study
+
+    study = Study(experiment, target, settings, trials, duration, drift, threshold, config["seed"])
     with job.folder() as folder:
-        forecaster = obtain(config, training_data(study.experiment, config))
+        forecaster = obtain(config, experiment)
         check_step(config["neuron"], DT, forecaster.dt)
         if forecaster.unit not in ("", CURRENT.unit):
             raise InputError(

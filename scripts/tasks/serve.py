@@ -17,6 +17,7 @@ from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.rigs import make_protocol
 from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.settings import loop_settings
 from odesim.scripts.web.exchange import Exchange
 from odesim.scripts.web.live import LiveView
 from odesim.scripts.web.server import serving
@@ -27,6 +28,7 @@ def run(job: Job) -> None:
     token = config["token"] or os.environ.get("ODESIM_TOKEN") or None
     for stored in (config, job.resumed or {}):  # run folders and reports get passed around
         stored["token"] = None
+    loop_settings(config)
     check_number("linger_s", config["linger_s"], at_least=0)
     limits, view = HealthLimits(**config["health"]), LiveView()
     subtract = config["hardware"]["subtract_baseline"]

@@ -8,13 +8,16 @@ from odesim.models.files import load_model
 from odesim.recording import Recording
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
-from odesim.solvers import respond
+from odesim.solver_names import check_solver
 
 
 def run(job: Job) -> None:
     config = job.config
-    model = load_model(config["model"])
+    check_solver(config["solver"], config["method"])
     stimulus = read_stimulus(config["data"], ReadSettings(**config["read"]))
+    from odesim.solvers import respond
+
+    model = load_model(config["model"])
     with job.folder() as folder:
         how = {"solver": config["solver"], "method": config["method"]}
         output = respond(model, stimulus, **how) + 0.0  # no -0.0

@@ -66,8 +66,6 @@ def number_of(message: dict[str, Any], name: str, default: Any = None, **limits:
         check_number(name, shown, **limits)
     except InputError as error:
         raise Refusal(400, str(error)) from None
-    except OverflowError:
-        raise Refusal(400, f"{name} is far too large. Correct it.") from None
     return value
 
 

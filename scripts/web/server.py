@@ -16,8 +16,8 @@ from typing import Any
 from aiohttp import web
 
 from odesim.errors import InputError, check_number
+from odesim.io.strict import strict
 from odesim.scripts.console import say
-from odesim.scripts.run_folder import strict
 
 LOOPBACK = "127.0.0.1"
 _SHORTEST_TOKEN = 12

@@ -17,7 +17,7 @@ from odesim.hardware import NidaqRig, Protocol, RigError
 from odesim.hardware.light import DoseLimitError, Led
 from odesim.hardware.nidaq.card import Card
 from odesim.hardware.nidaq.driver import Driver
-from odesim.hardware.simulated.card import CARD_FAULTS
+from odesim.hardware.simulated.faults import CARD_FAULTS
 
 QUICK = Protocol(repeats=3, dark_gap_ms=0)
 SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]

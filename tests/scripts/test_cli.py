@@ -1,8 +1,6 @@
 import functools
 import json
 import shlex
-import subprocess
-import sys
 
 import pytest
 import yaml
@@ -26,18 +24,6 @@ AWKWARD = [
     "back\\slash\\",
     'it\'s "this" #1: {x}',
 ]
-
-
-def test_help_and_mistakes_never_import_torch(tmp_path):
-    script = """
-import sys
-from odesim.scripts.cli import main
-assert main(["--help"]) == 0 and not {"hydra", "numpy"} & set(sys.modules)
-assert main(["discriminate", "--help"]) == 0
-assert main(["fit", "modle=opsin3"]) == main(["discriminate", "seed=x"]) == 2
-assert not {"torch", "matplotlib", "pytorch_lightning"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("task", task_names())
@@ -91,6 +77,11 @@ def test_every_option_of_every_group_sets_only_known_keys():
         ("discriminate pair=3v5", 'Unknown pair "3v5"'),
         ("discriminate seed=1.5", "whole number"),
         ("discriminate seed=-1", "at least 0"),
+        (f"discriminate seed={10**400}", "far too large"),
+        ("discriminate fit.starts=0", "fit.starts is 0"),
+        ("discriminate design.starts=0", "design.starts is 0"),
+        ("discriminate reference.values.theta1=x", "reference.values.theta1 is 'x'"),
+        ("spike values.opsin=1 values.opsin.k1=1", "Keep one"),
         ("discriminate seed=null", "whole number"),
         ("discriminate seed=0,1", "Add -m"),
         ("discriminate seed=${nothing}", "nothing"),

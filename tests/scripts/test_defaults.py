@@ -59,3 +59,13 @@ def test_one_value_of_the_reference_can_be_set(compose):
     assert load_reference(config["reference"]).values() == load_model("opsin4").values() | {
         "theta1": 0.3
     }
+
+
+def test_a_value_may_be_of_a_cells_opsin_and_have_any_name(compose, tmp_path):
+    (tmp_path / "cell.yaml").write_text(
+        "base: hh\nparameters: {τ: 1}\nopsin: opsin3", encoding="utf-8"
+    )
+    given = {"model": str(tmp_path / "cell.yaml"), "values.τ": "2", "values.opsin.theta1": "3"}
+    config = compose(**{f"reference.{name}": text for name, text in given.items()})
+    values = load_reference(config["reference"]).values()
+    assert (values["τ"], values["opsin.theta1"]) == (2, 3)

@@ -6,7 +6,7 @@ import pytest
 
 from odesim import write_recording
 from odesim.control.mpc import MPCSettings
-from odesim.control.mpc.plant import Drift
+from odesim.control.mpc.settings import Drift
 from odesim.fitting.forecast import Experiment, ForecastSettings, load_forecaster
 from odesim.scripts.config import Composer
 

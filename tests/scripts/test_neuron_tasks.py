@@ -106,3 +106,9 @@ def test_the_tables_study_runs_without_ipopt(odesim, tmp_path, read_result, monk
 def test_bad_input_gets_one_line_and_leaves_nothing(odesim, tmp_path, words, cause):
     assert cause in odesim.refuses(*words.split(), "out=run")
     assert not (tmp_path / "run/result.json").exists()
+
+
+def test_a_value_of_the_opsin_reaches_the_cell(odesim, tmp_path):
+    words = ("neuron=fhn", "opsin=opsin3", "values.opsin.theta1=3", "tradeoff=0", "out=run")
+    odesim.succeeds("spike", *words)
+    assert load_model(tmp_path / "run/cell.yaml").values()["opsin.theta1"] == 3

@@ -29,3 +29,20 @@ def test_it_resumes_to_the_true_model(odesim, read_result, run):
     result = read_result(run)
     assert result["rounds"][:2] == before
     assert result["winner"] == "opsin3"
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "fit model=opsin3 data=run",
+        "fit model=opsin3 data=run/recordings/*.csv",
+        "fit -m model=opsin3,opsin4 data=run",
+        "simulate -m model=opsin3,run/models/opsin4.yaml data=step.csv",
+        "export -m run=run seed=0,1",
+    ],
+)
+def test_overwrite_never_deletes_what_the_new_run_reads(odesim, run, write_step, words):
+    write_step("step.csv")
+    before = sorted(run.rglob("*"))
+    assert "would delete" in odesim.refuses(*words.split(), "out=run", "overwrite=true")
+    assert sorted(run.rglob("*")) == before

@@ -62,7 +62,9 @@ class Neuron(Model):
 
     @classmethod
     def of(cls, declared: NeuronDeclaration) -> "Neuron":
-        return cls(**vars(declared) | {"opsin": declared.opsin and Scheme(declared.opsin)})
+        opsin = None if declared.opsin is None else Scheme(declared.opsin)
+        name, membrane, parameters = declared.name, declared.membrane, declared.parameters
+        return cls(name, membrane, parameters, declared.threshold, opsin, declared.clamp)
 
     def declaration(self) -> NeuronDeclaration:
         """With the present values."""

@@ -6,7 +6,8 @@ import pytest
 from odesim import simulate
 from odesim.control.mpc import MPCSettings, baselines
 from odesim.control.mpc.claims import judge
-from odesim.control.mpc.plant import Drift, Plant
+from odesim.control.mpc.plant import Plant
+from odesim.control.mpc.settings import Drift
 from odesim.control.mpc.study import Run, Study
 from odesim.fitting.forecast import Experiment, spike_times, train_forecaster
 
