@@ -1,6 +1,5 @@
 """The LED: which voltage gives which light, and how much light the cell may get."""
 
-import csv
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.io.units import parse_title
+from odesim.hardware.calibration import read_calibration
 from odesim.recording import Array, Channel
-
-_LARGEST_TABLE = 1_000_000  # bytes
 
 
 class DoseLimitError(InputError):
@@ -32,7 +29,7 @@ class Led:
         """Without a calibration table, light is measured in volts."""
         if table is None:
             return cls(np.array([0, max_v]), np.array([0, max_v]), Channel("light", "V"))
-        volts, light, channel = _read_table(Path(table).expanduser())
+        volts, light, channel = read_calibration(Path(table).expanduser())
         kept = np.append(volts[volts < max_v], min(max_v, volts[-1]))
         led = cls(kept, np.interp(kept, volts, light), channel)
         if not led.brightest:
@@ -86,32 +83,3 @@ class Dose:
         if self.keep:
             self.keep(self.spent_s + seconds)
         self.spent_s += seconds
-
-
-def _read_table(path: Path) -> tuple[Array, Array, Channel]:
-    form = "Give a CSV file with two columns, volts and light, and a row for each voltage."
-    if not path.is_file() or path.stat().st_size > _LARGEST_TABLE:
-        raise InputError(f"The calibration {path} is missing, or is over 1 MB. {form}")
-    lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
-    channel, points = Channel("light"), []
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if line.strip() and line[0] != "#"]
-    for index, (number, line) in enumerate(numbered):
-        mark = next((mark for mark in "\t;" if mark in line), ",")
-        cells = next(csv.reader([line[:1000]], delimiter=mark))
-        try:
-            volts, light = (float(cell.replace(",", ".")) for cell in cells)
-            points.append((volts, light))
-        except ValueError:
-            if index or len(cells) != 2:
-                raise InputError(f"{path}, line {number}: not two numbers. {form}") from None
-            channel = parse_title(cells[1].strip())
-    table = np.unique(np.array([(0.0, 0.0), *points]), axis=0)
-    if len(table) < 2 or not np.isfinite(table).all() or (table < 0).any():
-        raise InputError(f"{path} is empty, or has values that are negative or not finite. {form}")
-    rises = np.diff(table, axis=0) > 0
-    if not (sound := rises[:, 0] & (rises[:, 1] | (table[1:, 1] == 0))).all():
-        raise InputError(
-            f"{path}: the light must be 0 at 0 V and rise with the voltage, but does not at "
-            f"{table[1 + sound.argmin(), 0]:g} V. Subtract the dark reading, or drop that row."
-        )
-    return table[:, 0], table[:, 1], channel

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nidaqmx.stream_writers import AnalogSingleChannelWriter
 
-from odesim import InputError, Stimulus
+from odesim import Channel, InputError, Stimulus
 from odesim.fitting.training import StagedModule, train
 from odesim.hardware import NidaqRig, Protocol, RigError
 from odesim.hardware.light import DoseLimitError, Led
@@ -168,4 +168,26 @@ def test_any_calibration_stays_in_range_and_inverts(tmp_path_factory, rises, max
 def test_a_calibration_that_cannot_be_inverted_is_refused(tmp_path, text):
     (tmp_path / "led.csv").write_text(text)
     with pytest.raises(InputError, match=r"led\.csv"):
+        Led.up_to(10, tmp_path / "led.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("drive (mV),light (mW)\n2500,1.5\n5000,4\n", "utf-8"),
+        ("millivolts,light (mW)\n2500,1.5\n5000,4\n", "utf-8"),
+        ("LED 470, 3 May\n\ndrive;light\nV;mW\n2,5;1,5\n5;4\n", "utf-16"),
+    ],
+)
+def test_a_calibration_is_read_in_the_unit_that_it_states(tmp_path, text, encoding):
+    (tmp_path / "led.csv").write_text(text, encoding=encoding)
+    led = Led.up_to(10, tmp_path / "led.csv")
+    assert led.drive(np.array([1.5, 4])).tolist() == [2.5, 5]
+    assert led.channel == Channel("light", "mW")
+
+
+@pytest.mark.parametrize("titles", ["light (mW),volts", "light,voltage", "drive (mA),light"])
+def test_a_calibration_that_does_not_start_with_the_voltage_is_refused(tmp_path, titles):
+    (tmp_path / "led.csv").write_text(f"{titles}\n1,2\n3,4\n")
+    with pytest.raises(InputError, match="not the LED's voltage"):
         Led.up_to(10, tmp_path / "led.csv")

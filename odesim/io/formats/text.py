@@ -5,10 +5,12 @@ import re
 from collections.abc import Iterator
 from typing import TextIO
 
+import numpy as np
+
 from odesim.io import limits
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
-from odesim.io.tables.columns import read_columns
+from odesim.io.tables.columns import Column, read_columns
 from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
 
@@ -23,6 +25,12 @@ _BLOCK_CHARACTERS = 4_000_000
 
 
 def load(source: Source, settings: ReadSettings) -> None:
+    columns, lines = read_table(source, settings)
+    add_sweeps(source, columns, settings, lines)
+
+
+def read_table(source: Source, settings: ReadSettings) -> tuple[list[Column], np.ndarray]:
+    """The columns, and the line of each row."""
     with open(source.path, "rb") as raw:
         head = raw.read(65_536)
     if re.match(rb"\s*(\{\s*\"|\[\s*[{[]|<[!?a-zA-Z]|%PDF)", head):
@@ -33,10 +41,9 @@ def load(source: Source, settings: ReadSettings) -> None:
     encoding = _encoding(source, head, settings)
     try:
         with open(source.path, encoding=encoding, errors="replace") as file:
-            columns, lines = read_columns(source, _blocks(source, file), settings)
+            return read_columns(source, _blocks(source, file), settings)
     except UnicodeError:
         raise source.error(f"the text is not {encoding}. Set read.encoding to another.") from None
-    add_sweeps(source, columns, settings, lines)
 
 
 def _encoding(source: Source, head: bytes, settings: ReadSettings) -> str:
