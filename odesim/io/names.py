@@ -6,6 +6,8 @@ from fnmatch import fnmatchcase
 from odesim.io.units import conversion, dimension, format_title, parse_title
 from odesim.recording import Channel
 
+#: The column that is 1 at the samples of a table that do not count, and 0 at the others.
+MASKED = Channel("masked")
 _TIME = {"time", "times", "timestamp", "timestamps", "zeit", "temps", "tiempo", "tempo", "tijd"}
 _TIME |= {"elapsed", "時間", "时间", "время"}
 _SWEEP = {"sweep", "sweeps", "trial", "trace", "episode", "repeat", "rep", "run"}

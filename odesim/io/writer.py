@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from odesim.errors import InputError
 from odesim.io.files import PathLike, write_atomically
+from odesim.io.names import MASKED
 from odesim.io.units import as_text, format_title
 from odesim.recording import Array, Channel, Recording, Stimulus
 
@@ -47,8 +48,13 @@ def write_stimulus(path: PathLike, stimulus: Stimulus) -> None:
 
 
 def write_recording(path: PathLike, recording: Recording) -> None:
-    """Write three columns: time in ms, input and output. Mask and repeats are not stored."""
+    """Write three columns: time in ms, input and output. Repeats are not stored.
+
+    If some samples do not count, a fourth column, "masked", is 1 at those.
+    """
     output = _columns(recording.channel, recording.output)
+    if not recording.counted.all():
+        output.append((MASKED, np.where(recording.counted, 0, 1)))
     write_table(path, [*_stimulus_columns(recording.stimulus), *output])
 
 

@@ -23,6 +23,8 @@ def add_sweeps(
     source: Source, columns: list[Column], settings: ReadSettings, lines: np.ndarray | None = None
 ) -> None:
     """Arrange columns of equal length as the sweeps of `source`."""
+    masked = next((c for c in columns if _is_mask(c)), None)
+    columns = [column for column in columns if column is not masked]
     free = [c for c in columns if c.number not in (settings.input, settings.output)] or columns
     label = _sweep_column(source, free, settings)
     times = _time_columns(source, [column for column in free if column is not label], settings)
@@ -45,7 +47,13 @@ def add_sweeps(
         for k, group in enumerate(groups):
             limits.check_size(source.path, len(source.sweeps) + 1, limits.SWEEPS, "sweeps")
             time = times[k % len(times)] if times else None
-            source.sweeps.append(_sweep(source, time, group, rows, lines, settings))
+            source.sweeps.append(_sweep(source, time, group, masked, rows, lines, settings))
+
+
+def _is_mask(column: Column) -> bool:
+    if Channel(column.channel.name.casefold(), column.channel.unit) != names.MASKED:
+        return False
+    return bool(np.isin(np.nan_to_num(column.values), (0, 1)).all())
 
 
 def _named(column: Column) -> Column:
@@ -176,6 +184,7 @@ def _sweep(
     source: Source,
     time: Column | None,
     group: list[Column],
+    masked: Column | None,
     rows: Rows,
     lines: np.ndarray | None,
     settings: ReadSettings,
@@ -196,7 +205,9 @@ def _sweep(
             )
         dt, start = clock.read_clock(source, stamps, _time_unit(time), settings, lines)
     signals = [Signal(c.channel, c.values[rows], c.number, word=c.first_word(rows)) for c in group]
-    return Sweep(signals, dt, start, lines)
+    hidden = masked.values[rows] == 1 if masked else np.zeros(0, dtype=bool)
+    edges = start + dt * np.flatnonzero(np.diff(hidden, prepend=False, append=False))
+    return Sweep(signals, dt, start, lines, tuple(zip(edges[::2], edges[1::2], strict=True)))
 
 
 def _without_tail(

@@ -3,11 +3,14 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from odesim.errors import InputError
-from odesim.io import read_recordings, write_atomically, write_table
-from odesim.recording import Channel
+from odesim.io import read_recordings, write_atomically, write_recording, write_table
+from odesim.recording import Channel, Recording, Stimulus
 
 
 def names(data):
@@ -78,3 +81,14 @@ def test_reading_a_table_imports_no_heavy_library(plain):
         f"print({heavy} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, plain()], text=True) == "set()\n"
+
+
+@given(st.lists(st.booleans(), min_size=3, max_size=30))
+def test_samples_that_did_not_count_do_not_count_when_read_again(tmp_path_factory, flags):
+    mask, path = np.array([*flags, True]), tmp_path_factory.getbasetemp() / "masked.csv"
+    light, output = np.arange(len(mask)) // 2, np.where(mask, np.arange(len(mask)) + 0.5, np.nan)
+    write_recording(path, Recording(Stimulus(light, 0.1, start=-0.7), output, mask=mask))
+    (again,) = read_recordings(path)
+    assert again.counted.tolist() == mask.tolist()
+    np.testing.assert_array_equal(again.output, output)
+    np.testing.assert_array_equal(again.stimulus.input, light)
