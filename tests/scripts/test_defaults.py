@@ -1,9 +1,10 @@
 import dataclasses
 import inspect
 
+import numpy as np
 import pytest
 
-from odesim import load_model
+from odesim import load_model, simulate
 from odesim.control import (
     DesignSettings,
     Discrimination,
@@ -69,3 +70,18 @@ def test_a_value_may_be_of_a_cells_opsin_and_have_any_name(compose, tmp_path):
     config = compose(**{f"reference.{name}": text for name, text in given.items()})
     values = load_reference(config["reference"]).values()
     assert (values["τ"], values["opsin.theta1"]) == (2, 3)
+
+
+@pytest.mark.parametrize("solver", ["compiled", "scan"])
+def test_the_papers_method_is_right_at_a_negative_rate_and_stable_at_a_fast_one(compose, solver):
+    config = compose(experiment="paper", reference="opsin6")
+    cell, light = load_reference(config["reference"]), np.repeat([10.0, 0.0], 100)
+
+    def output(model, method, finer=1):
+        u, dt = light.repeat(finer), config["stimulus"]["dt_ms"] / finer
+        return simulate(model, u, dt, solver=solver, method=method).detach().numpy()[::finer]
+
+    fast = cell.with_values({"theta4": 0.001, "theta2": 100})
+    for model, section in ((cell, "reference"), (fast, "fit")):
+        expected = output(model, "rk4", finer=20)
+        assert output(model, config[section]["method"]) == pytest.approx(expected, abs=1e-6)
