@@ -15,6 +15,6 @@ run: null  # DIR: a run folder, to write as NWB, with its models and its next st
 data: null  # DATA: recordings, to write as NWB together with their input
 model: null  # MODEL: a built-in name or a model file, to write as NMODL
 stimulus: null  # FILE: a stimulus, to write as ATF
-unit: null  # TEXT: the unit of the models' output (default: the run's, or else nA)
+unit: null  # TEXT: the unit of the models' output (default: that of the run that fitted them, or else nA)
 voltage: null  # TEXT: the model's input or parameter that is the membrane potential in NEURON
 dt: null  # NUMBER: the ATF file's sample step in ms (default: the stimulus's own)

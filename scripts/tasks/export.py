@@ -43,6 +43,8 @@ def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -
         stimulus = next(stored.path.glob("next_stimulus.csv"), None)
         files["run.nwb"] = _write_run(place / "run.nwb", stored, models)
         unit = unit or stored.read_recording(1).channel.unit
+    if config["model"] and not unit:
+        unit = _unit_of_run(Path(config["model"]))
     settings = ReadSettings(**config["read"])
     if config["data"]:
         recordings = load_recordings(config)
@@ -66,6 +68,15 @@ def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -
             f"The point process {mechanism}, with its output taken to be in {unit or 'nA'}."
         )
     return files
+
+
+def _unit_of_run(model: Path) -> str:
+    """A model that a run has fitted gives its output in the unit of that run's recordings."""
+    if model.is_file() and (model.name == "fitted.yaml" or model.parent.name == "models"):
+        run = RunFolder(model.parent if model.name == "fitted.yaml" else model.parent.parent)
+        if run.holds_run() and run.count_recordings():
+            return run.read_recording(1).channel.unit
+    return ""
 
 
 def _write_run(path: Path, stored: RunFolder, models: list[Path]) -> str:

@@ -55,3 +55,10 @@ def test_a_mistake_leaves_no_folder(odesim, tmp_path, write_step, words, message
     write_step()
     assert message in odesim.refuses("export", "out=export", *words)
     assert not (tmp_path / "export").exists()
+
+
+def test_a_fitted_model_keeps_the_unit_of_its_run(odesim, tmp_path, write_model, write_step):
+    write_step(header="time_ms,light,current_pA")
+    odesim.succeeds("fit", f"model={write_model()}", "data=step.csv", "fit.starts=1", "out=run")
+    odesim.succeeds("export", "model=run/fitted.yaml", "out=mod")
+    assert "i = 0.001 * output" in (tmp_path / "mod/odesim_two.mod").read_text()
