@@ -85,7 +85,7 @@ class Client:
         headers = {"Content-Type": "application/json"}
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
-        body = None if content is None else json.dumps(content).encode()
+        body = None if content is None else json.dumps(content, default=_plain).encode()
         request = urllib.request.Request(f"{self.url}/v1/{route}", body, headers)
         deadline = time.monotonic() + self.patience_s
         while True:
@@ -104,6 +104,11 @@ class Client:
                     "resume=true if it had begun, and call again."
                 )
             time.sleep(0.25)
+
+
+def _plain(number: np.generic) -> object:
+    """A rig's script often has its settings as NumPy's numbers."""
+    return number.item()
 
 
 def _reason(refusal: urllib.error.HTTPError) -> str:

@@ -7,8 +7,13 @@ import pytest
 from hypothesis import settings
 
 SHARED_DATA = Path(__file__).parent.parent.parent / "shared" / "data"
-ABSENT = [part for part in ("octave", "chromium") if not shutil.which(part)]
-ABSENT += [] if find_spec("cyipopt") else ["ipopt"]
+# What `@pytest.mark.needs(...)` may name, and how to find each.
+TOOLS = {
+    "ipopt": find_spec("cyipopt"),
+    "octave": shutil.which("octave-cli"),
+    "chromium": shutil.which("chromium") or shutil.which("chromium-browser"),
+    "compiler": shutil.which("c++"),
+}
 
 settings.register_profile("odesim", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("odesim")
@@ -28,14 +33,20 @@ def shared_data():
     return SHARED_DATA
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", f"needs(tool): one of {', '.join(TOOLS)}")
+
+
+def pytest_runtest_setup(item):
+    for tool in (mark.args[0] for mark in item.iter_markers("needs")):
+        if not TOOLS[tool]:
+            pytest.skip(f"needs {tool}")
+
+
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item):
-    """A test that fails for want of an optional part skips instead, except in CI."""
+def pytest_runtest_makereport():
+    """CI installs every tool, so there a skip is a failure."""
     report = yield
-    if os.environ.get("CI"):
-        if report.skipped and "real recordings" not in str(report.longrepr):
-            report.outcome, report.longrepr = "failed", f"No test may skip: {report.longrepr}"
-    elif report.failed:
-        for part in (part for part in ABSENT if part in report.longreprtext.lower()):
-            report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"needs {part}")
+    if os.environ.get("CI") and report.skipped and "real recordings" not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"No test may skip: {report.longrepr}"
     return report

@@ -47,7 +47,7 @@ def finished(pair, opsin4):
 @pytest.mark.parametrize(
     ("truth", "rival", "method", "noise"),
     [
-        ("opsin3", "opsin4", "ipopt", {}),
+        pytest.param("opsin3", "opsin4", "ipopt", {}, marks=pytest.mark.needs("ipopt")),
         ("opsin4", "opsin3", "gradient", {"noise": 0.005, "noise_tau_ms": 3}),
         ("opsin4", "opsin6", "gradient", {"noise": 0.001, "channel_noise": 0.005}),
         ("opsin6", "opsin4", "gradient", {"noise": 0.005, "protocol": Protocol(repeats=1)}),

@@ -17,6 +17,7 @@ def test_the_written_stimulus_fires_the_written_cell_on_time(odesim, tmp_path, r
     assert len(times) == 4 and times == sorted(times, reverse=True)
 
 
+@pytest.mark.needs("ipopt")
 def test_no_spike_and_a_failed_solve_are_named(odesim, tmp_path, read_result, monkeypatch):
     monkeypatch.setitem(transcription._OPTIONS, "max_iter", 1)
     for outcome, key in (("no_spike", "u_max=0.001"), ("failed", "method=transcription")):

@@ -79,7 +79,13 @@ def random_mlp():
 
 @pytest.mark.parametrize("make", [lambda: load_forecaster(STORED), random_mlp], ids=["rbf", "mlp"])
 @pytest.mark.parametrize(
-    ("solver", "delay"), [("compiled", 0), ("compiled", 1), ("gradient", 0), ("ipopt", 1)]
+    ("solver", "delay"),
+    [
+        ("compiled", 0),
+        ("compiled", 1),
+        ("gradient", 0),
+        pytest.param("ipopt", 1, marks=pytest.mark.needs("ipopt")),
+    ],
 )
 def test_every_solver_reaches_scipys_optimum_for_either_forecaster(make, solver, delay):
     forecaster, settings = make(), MPCSettings(solver=solver, delay=delay, r=0.05)
@@ -123,6 +129,7 @@ def test_a_cost_that_overflows_is_a_failure_and_the_controller_recovers():
     assert (controller.step(-70), controller.failures) == (pytest.approx(best.x[0]), 1)
 
 
+@pytest.mark.needs("ipopt")
 def test_ipopts_failure_is_counted_and_never_used_as_an_optimum():
     controller = Controller(leaky(), REST, 0.1, MPCSettings(solver="ipopt", iterations=1))
     assert (controller.step(-70), controller.failures) == (0, 1)

@@ -43,6 +43,7 @@ def test_spike_and_switch_times_are_the_papers(names):
 @pytest.mark.parametrize(
     ("neuron", "u_max", "dose"), [("fhn", 100, None), ("hh2d", 1, 0.4), ("ml", 0.056, None)]
 )
+@pytest.mark.needs("ipopt")
 def test_the_two_methods_agree_and_pass_the_checks(neuron, u_max, dose):
     one, other = (
         soonest_spike(cell(neuron), u_max, dose=dose, method=method)
@@ -88,6 +89,7 @@ def test_a_smaller_dose_never_spikes_sooner():
     assert np.diff(times).min() > 0
 
 
+@pytest.mark.needs("ipopt")
 def test_dim_light_beats_on_off_light_for_a_saturating_opsin_with_a_dose():
     one, other = (
         soonest_spike(cell("fhn", "opsin3_hill"), 10, dose=3, method=method)
@@ -99,6 +101,7 @@ def test_dim_light_beats_on_off_light_for_a_saturating_opsin_with_a_dose():
     assert check_spike(other).optimal and check_spike(other).graded_ms > 1
 
 
+@pytest.mark.needs("ipopt")
 def test_ipopts_failure_is_an_error_and_no_optimum(monkeypatch):
     monkeypatch.setitem(transcription._OPTIONS, "max_iter", 1)
     with pytest.raises(SolverError, match="Maximum number of iterations"):

@@ -67,6 +67,7 @@ def currents_in_neuron(tmp_path_factory):
     return json.loads((folder / "currents.json").read_text())
 
 
+@pytest.mark.needs("compiler")
 def test_neuron_gives_the_current_of_our_solver(currents_in_neuron):
     for name, (model, input, options, voltage) in cases().items():
         model = model.with_values({"E": voltage}) if name == "odd" else model

@@ -65,7 +65,7 @@ def browse(tmp_path):
     """The page at a URL, as Chromium has it once its scripts have run."""
 
     def browse(url):
-        program = shutil.which("chromium") or shutil.which("chromium-browser") or "chromium"
+        program = shutil.which("chromium") or shutil.which("chromium-browser")
         flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
         more = ["--no-proxy-server", "--virtual-time-budget=900", f"--user-data-dir={tmp_path}/web"]
         command = [program, *flags.split(), *more, url]

@@ -62,6 +62,7 @@ def send(url, route, body=None, **headers):
     return answer
 
 
+@pytest.mark.needs("octave")
 def test_the_octave_client_reaches_the_true_model(served, tmp_path, read_result, monkeypatch):
     monkeypatch.setenv("ODESIM_TOKEN", TOKEN)
     with served(token=TOKEN) as (url, status):
@@ -130,7 +131,7 @@ def test_each_bad_request_is_refused_and_the_run_goes_on(served, cell, tmp_path,
         second = cell.record(client.ask()).repeats
         with pytest.raises(InputError, match='round 1 had "nA"'):
             client.tell(second, unit="pA")
-        client.tell(second, dt_ms=0.4999)
+        client.tell(second, dt_ms=0.4999, pre_samples=np.int64(0))
         assert client.ask() is None and status.result(timeout=60) == 0
     assert len(read_result(tmp_path / "run")["rounds"]) == 2
     np.testing.assert_array_equal(np.load(tmp_path / "run/raw/001.npz")["sweeps"], sweeps)
@@ -177,6 +178,7 @@ def test_any_address_but_loopback_needs_a_token(host):
     check_address(host, 0, TOKEN)
 
 
+@pytest.mark.needs("chromium")
 def test_the_live_view_shows_the_newest_recording_the_errors_and_a_lost_cell(
     served, cell, browse, tmp_path
 ):
