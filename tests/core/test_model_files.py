@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import null_space
 
 from odesim import InputError, load_model, save_model, simulate
-from odesim.models.files import parse_model
+from odesim.models.files import FORMAT, parse_model
 
 TEXT = """\
 name: my_opsin
@@ -37,11 +37,19 @@ def test_a_file_gives_its_values_bounds_and_fixed_parameters():
     assert [name for name, p in model.named_parameters() if not p.requires_grad] == ["V"]
 
 
-def test_a_stored_file_of_format_1_opens():
-    model = load_model(Path(__file__).parent / "stored" / "model_format_1.yaml")
-    assert model.values() == VALUES
-    expected = simulate(parse_model(TEXT), [1.0] * 9, 1.0)
-    assert torch.equal(simulate(model, [1.0] * 9, 1.0), expected)
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("kind", ["model", "neuron"])
+def test_a_stored_file_of_each_format_keeps_its_meaning(kind, version):
+    stored = load_model(Path(__file__).parent / "stored" / f"{kind}_format_{version}.yaml")
+    expected = parse_model(TEXT)
+    if kind == "neuron":
+        expected = load_model("hh2d").with_opsin(load_model("chr2_3"), g=1.5)
+        assert stored.threshold == 90
+    assert (stored.values(), stored.bounds) == (expected.values(), expected.bounds)
+    free = [[p.requires_grad for p in model.parameters()] for model in (stored, expected)]
+    assert free[0] == free[1]
+    outputs = [simulate(model, [1.0] * 9, 1.0, solver="compiled") for model in (stored, expected)]
+    assert torch.equal(*outputs)
 
 
 @given(st.floats(-1e300, 1e300), st.floats(1e-3, 10))

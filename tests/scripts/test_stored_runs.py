@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from odesim import load_model, read_recordings
+from odesim.scripts.run_folder import FORMAT
 
 
-@pytest.fixture(params=["run_format_1"])
+@pytest.fixture(params=[f"run_format_{version}" for version in range(1, FORMAT + 1)])
 def run(request, tmp_path):
     return shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "run")
 
@@ -21,6 +22,13 @@ def test_its_report_recordings_and_models_open(odesim, read_result, run):
     assert np.array_equal(read_recordings(run)[1].output, np.load(run / "raw/002.npz")["output"])
     stored = result["candidates"]["opsin3"]["parameters"]
     assert load_model(run / "models/opsin3.yaml").values() == stored
+
+
+def test_it_exports_every_recording(odesim, run):
+    odesim.succeeds("export", f"run={run}", "out=exported")
+    sweeps = read_recordings("exported/run.nwb")
+    for sweep, path in zip(sweeps, sorted(run.glob("raw/*.npz")), strict=True):
+        assert np.array_equal(sweep.output, np.load(path)["output"])
 
 
 def test_it_resumes_to_the_true_model(odesim, read_result, run):

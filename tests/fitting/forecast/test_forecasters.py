@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from odesim import Channel, InputError, Recording, SolverError, Stimulus, read_recordings
 from odesim.fitting.forecast import (
-    Experiment,
     ForecastSettings,
     hold_out,
     load_forecaster,
@@ -20,6 +19,8 @@ from odesim.fitting.forecast import (
     train_forecaster,
 )
 from odesim.fitting.forecast.embedding import choose_dimension
+from odesim.fitting.forecast.experiment import Experiment
+from odesim.fitting.forecast.files import FORMAT
 from odesim.fitting.forecast.windows import Stretches
 
 STORED = Path(__file__).with_name("format_1.json")
@@ -84,17 +85,25 @@ def test_more_iterations_make_the_mlp_better(training, unseen):
     assert long.horizons[0.5][0] < brief.horizons[0.5][0] / 2
 
 
-def test_a_file_of_format_1_keeps_its_meaning(unseen):
-    stored = json.loads(STORED.read_text())
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("prefix", ["", "mlp_"], ids=["rbf", "mlp"])
+def test_a_file_of_each_format_keeps_its_meaning(unseen, prefix, version, tmp_path):
+    path = STORED.with_name(f"{prefix}format_{version}.json")
+    stored = json.loads(path.read_text())
     projection, linear, table = (np.array(stored[key]) for key in ("projection", "linear", "table"))
     length, current = projection.shape[1] // 2, unseen.stimulus.input
     voltage = list(unseen.output[:length])
     for n in range(length, 30):
         window = np.r_[voltage[::-1][:length], current[n - length : n][::-1], 1]
-        units = np.exp(-table[:, -1] * ((projection @ window - table[:, :-1]) ** 2).sum(axis=1))
+        if stored["forecaster"] == "mlp":
+            units = np.tanh(table[:, :-1] @ projection @ window + table[:, -1])
+        else:
+            units = np.exp(-table[:, -1] * ((projection @ window - table[:, :-1]) ** 2).sum(axis=1))
         voltage.append(voltage[-1] + np.r_[units, linear @ window] @ stored["readout"])
     first = Recording(Stimulus(current[:30], 0.1), unseen.output[:30])
-    assert load_forecaster(STORED).forecast(first) == pytest.approx(voltage)
+    assert load_forecaster(path).forecast(first) == pytest.approx(voltage)
+    save_forecaster(load_forecaster(path), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == stored | {"format": FORMAT}
 
 
 @pytest.mark.parametrize(
