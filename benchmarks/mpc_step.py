@@ -19,8 +19,8 @@ import torch
 from odesim.control.mpc import Controller, MPCSettings
 from odesim.control.mpc.solvers import Problem
 from odesim.control.mpc.study import Study
-from odesim.fitting.forecast import Experiment, Forecaster, train_forecaster
-from odesim.fitting.forecast.experiment import DT
+from odesim.fitting.forecast import Forecaster, train_forecaster
+from odesim.fitting.forecast.experiment import DT, Experiment
 
 with warnings.catch_warnings(action="ignore"):  # about its optional parts
     import do_mpc

@@ -7,7 +7,13 @@ from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
     from odesim.errors import InputError, SolverError
-    from odesim.io import read_recordings, read_stimulus, write_recording, write_stimulus
+    from odesim.io import (
+        ReadSettings,
+        read_recordings,
+        read_stimulus,
+        write_recording,
+        write_stimulus,
+    )
     from odesim.models.base import Model
     from odesim.models.files import load_model, save_model
     from odesim.models.functions import linoid, power
@@ -19,6 +25,7 @@ __all__ = [
     "Channel",
     "InputError",
     "Model",
+    "ReadSettings",
     "Recording",
     "SolverError",
     "Stimulus",
@@ -35,7 +42,7 @@ __all__ = [
 
 _HOMES = {
     "errors": ("InputError", "SolverError"),
-    "io": ("read_recordings", "read_stimulus", "write_recording", "write_stimulus"),
+    "io": ("ReadSettings", "read_recordings", "read_stimulus", "write_recording", "write_stimulus"),
     "models.base": ("Model",),
     "models.files": ("load_model", "save_model"),
     "models.functions": ("linoid", "power"),

@@ -5,22 +5,18 @@ from typing import TYPE_CHECKING
 from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from odesim.fitting.identification.contraction import Contraction, check_contraction
     from odesim.fitting.identification.experiment import clamp_experiment
     from odesim.fitting.identification.inverse import Identification, identify
     from odesim.fitting.identification.settings import ClampSettings
 
 __all__ = [
     "ClampSettings",
-    "Contraction",
     "Identification",
-    "check_contraction",
     "clamp_experiment",
     "identify",
 ]
 
 _HOMES = {
-    "contraction": ("Contraction", "check_contraction"),
     "experiment": ("clamp_experiment",),
     "inverse": ("Identification", "identify"),
     "settings": ("ClampSettings",),

@@ -1,6 +1,7 @@
 """The one reader behind every `data=`."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from odesim.errors import InputError
 from odesim.io.files import Data, PathLike, find_files
-from odesim.io.formats import load_sources
+from odesim.io.formats.detect import load_sources
 from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
 from odesim.io.padding import is_noisy
 from odesim.io.roles import Chooser, Roles
@@ -61,8 +62,20 @@ def inspect_recordings(data: Data, settings: ReadSettings | None = None) -> dict
     sources = dict.fromkeys(trace.source for trace in traces)
     return {
         "recordings": [_describe(trace) for trace in traces],
-        "questions": [question for source in sources for question in source.questions],
+        "questions": _questions(sources),
     }
+
+
+def _questions(sources: Iterable[Source]) -> list[str]:
+    """Each once, however many files raise it."""
+    paths: dict[str, list[Path]] = {}
+    for source in sources:
+        for question in source.questions:
+            paths.setdefault(question.removeprefix(str(source.path)), []).append(source.path)
+    return [
+        f"{first}{f' and {len(others)} more' * bool(others)}{text}"
+        for text, (first, *others) in paths.items()
+    ]
 
 
 def _stimulus(trace: Trace) -> Stimulus:

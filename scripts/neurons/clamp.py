@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from odesim.fitting.identification import (
-    ClampSettings,
-    Contraction,
-    Identification,
-    clamp_experiment,
-    identify,
-)
-from odesim.fitting.identification.contraction import STEP_MS
+from odesim.fitting.identification import ClampSettings, Identification, clamp_experiment, identify
+from odesim.fitting.identification.contraction import STEP_MS, Contraction
 from odesim.fitting.identification.library import library_of
 from odesim.models.base import Model
 from odesim.models.files import load_model

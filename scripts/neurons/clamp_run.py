@@ -4,12 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from odesim.errors import InputError
-from odesim.fitting.identification import (
-    ClampSettings,
-    Identification,
-    check_contraction,
-    identify,
-)
+from odesim.fitting.identification import ClampSettings, Identification, identify
+from odesim.fitting.identification.contraction import check_contraction
 from odesim.models.files import load_model, save_model
 from odesim.models.neurons import Neuron
 from odesim.recording import Recording

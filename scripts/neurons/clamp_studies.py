@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odesim.fitting.identification import check_contraction
-from odesim.fitting.identification.contraction import gain_bound
+from odesim.fitting.identification.contraction import check_contraction, gain_bound
 from odesim.scripts.console import say
 from odesim.scripts.neurons import clamp
 from odesim.scripts.neurons.inputs import clamp_settings, load_neuron

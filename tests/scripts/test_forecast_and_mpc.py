@@ -7,7 +7,8 @@ import pytest
 from odesim import write_recording
 from odesim.control.mpc import MPCSettings
 from odesim.control.mpc.settings import Drift
-from odesim.fitting.forecast import Experiment, ForecastSettings, load_forecaster
+from odesim.fitting.forecast import ForecastSettings, load_forecaster
+from odesim.fitting.forecast.experiment import Experiment
 from odesim.scripts.config import Composer
 
 STORED = Path(__file__).parents[1] / "fitting" / "forecast" / "format_1.json"

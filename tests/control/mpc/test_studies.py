@@ -9,7 +9,9 @@ from odesim.control.mpc.claims import judge
 from odesim.control.mpc.plant import Plant
 from odesim.control.mpc.settings import Drift
 from odesim.control.mpc.study import Run, Study
-from odesim.fitting.forecast import Experiment, spike_times, train_forecaster
+from odesim.fitting.forecast import train_forecaster
+from odesim.fitting.forecast.experiment import Experiment
+from odesim.fitting.forecast.spikes import spike_times
 
 
 @pytest.fixture(scope="module")

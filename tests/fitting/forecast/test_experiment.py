@@ -3,8 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from odesim import simulate
-from odesim.fitting.forecast import Experiment
 from odesim.fitting.forecast.currents import Lorenz, synaptic_noise
+from odesim.fitting.forecast.experiment import Experiment
 
 
 def test_the_drive_is_the_lorenz_system_twenty_times_slower():

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from odesim.fitting.forecast import isi_distance, spike_distance, spike_times
-from odesim.fitting.forecast.spikes import count_met
+from odesim.fitting.forecast.spikes import count_met, isi_distance, spike_distance, spike_times
 
 PYSPIKE = json.loads(Path(__file__).with_name("pyspike.json").read_text())
 trains = st.lists(st.integers(0, 400), unique=True, max_size=30).map(lambda t: np.sort(t) / 4)

@@ -6,13 +6,8 @@ import torch
 from scipy.signal import cont2discrete, lfilter
 
 from odesim import InputError, Recording, Stimulus, load_model, simulate
-from odesim.fitting.identification import (
-    ClampSettings,
-    check_contraction,
-    clamp_experiment,
-    gain_bound,
-    identify,
-)
+from odesim.fitting.identification import ClampSettings, clamp_experiment, identify
+from odesim.fitting.identification.contraction import check_contraction, gain_bound
 from odesim.fitting.identification.experiment import Clamped, reference
 from odesim.fitting.identification.lanes import euler_run
 from odesim.models.neurons import add_channel
