@@ -20,7 +20,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(name)[:100], choices, n=1)
     if near:
         return f'Did you mean "{near[0]}"?'
-    return f"Use one of: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."
+    return f"Use one of: {', '.join(choices[:20])}{' and others' * (len(choices) > 20)}."
 
 
 def check_choice(key: str, value: object, known: Iterable[str]) -> None:

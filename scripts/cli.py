@@ -39,6 +39,8 @@ def _dispatch(argv: Sequence[str]) -> None:
     options = parser.parse_intermixed_args(argv)
     if options.version:
         return say(f"odesim {__version__}")
+    if options.words[:1] == ["help"]:
+        options.help, options.words = True, options.words[1:]
     if not options.words:
         return say(overview())
     task, *words = options.words
@@ -51,7 +53,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     from odesim.scripts.sweep import sweep
 
     composer = Composer(task, options.config_dir)
-    arguments = parse_arguments(words)
+    arguments = parse_arguments(words, task)
     if options.help:
         config, keys = composer.compose(arguments)
         say(task_help(task, config, keys, composer.groups, composer.default_choices))

@@ -20,6 +20,7 @@ from odesim.models.files import load_model
 from odesim.recording import Array, Recording, Stimulus
 from odesim.scripts import results, safekeeping
 from odesim.scripts.console import say
+from odesim.scripts.report.blocks import quantity
 from odesim.scripts.report.sections import errors_caption, read_predictions
 from odesim.scripts.run_folder import RunFolder
 from odesim.scripts.settings import loop_settings
@@ -199,7 +200,8 @@ class StoredLoop:
             }
         )
         errors = errors_caption(one.prediction_rmse, recording.channel.unit)
-        say(f"Round {number}: prediction RMSE {errors}; noise {one.noise:.3g} ({compute_s:.1f} s)")
+        noise = quantity(one.noise, recording.channel.unit)
+        say(f"Round {number}: prediction RMSE {errors}; noise {noise} ({compute_s:.1f} s)")
         news = [note for note in notes if number == 1 or note not in self.rounds[-2]["notes"]]
         results.announce(news)
         self._notes += [f"Round {number}: {note}" for note in news]

@@ -31,6 +31,7 @@ from odesim.scripts.keys import (
     flatten,
     lookup,
     serves,
+    tasks_with,
 )
 
 MAX_JOBS = 10_000
@@ -176,17 +177,21 @@ class Composer:
         last = name.rpartition(".")[2]
         moved = [key for key in known if key.endswith(f".{last}") or key.startswith(f"{name}.")]
         remedy = f'Did you mean "{moved[0]}"?' if len(moved) == 1 else suggest(name, moved or known)
+        if not moved and (others := tasks_with(name)):
+            remedy = f"It is a key of {', '.join(others)}."
         return f'{self.task} has no key "{name}". {remedy} See "odesim {self.task} --help".'
 
 
-def parse_arguments(words: Sequence[str]) -> Arguments:
+def parse_arguments(words: Sequence[str], task: str = "") -> Arguments:
     arguments = {}
     for word in words:
         name, equals, text = word.partition("=")
         if not equals or not name:
-            raise InputError(
-                f'"{word}" is not of the form key=value. Put quotes around a value with spaces.'
-            )
+            remedy = "Put quotes around a value with spaces."
+            for key in ("data", "run"):
+                if os.path.exists(word) and task in tasks_with(key):
+                    remedy = f"Write it as {key}={word}"
+            raise InputError(f'"{word}" is not of the form key=value. {remedy}')
         arguments[name.lstrip("+")] = text
     return arguments
 

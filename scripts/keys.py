@@ -88,6 +88,12 @@ def task_header(task: str) -> list[str]:
     return [line[2:] for line in header.splitlines() if line.startswith("#")]
 
 
+def tasks_with(key: str) -> list[str]:
+    """Those whose own config has that key at its top."""
+    texts = {task: (CONF / f"{task}.yaml").read_text(encoding="utf-8") for task in task_names()}
+    return [task for task, text in texts.items() if f"\n{key}: " in text]
+
+
 def serves(option: str, task: str) -> bool:
     """False for a group's option whose line `# tasks: a, b` leaves this task out."""
     path = CONF / f"{option}.yaml"

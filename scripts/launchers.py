@@ -30,6 +30,17 @@ _QUIET = [
 ]
 
 
+def check_installed(arguments: Arguments) -> None:
+    """Before anything is composed, since Hydra would only say that it has no such option."""
+    name = arguments.get("hydra/launcher", "basic")
+    if name.startswith("submitit") and not find_spec("submitit"):
+        raise InputError('submitit is missing. Run "pip install hydra-submitit-launcher".')
+    if name == "submitit_slurm" and not shutil.which("sbatch"):
+        raise InputError(
+            "There is no sbatch. On a machine without Slurm, use hydra/launcher=joblib."
+        )
+
+
 class Launcher:
     """Calls `work(number)` for jobs by their numbers, wherever `hydra/launcher=` says."""
 
@@ -38,12 +49,6 @@ class Launcher:
     ) -> None:
         own = {key: text for key, text in arguments.items() if key.startswith(("hydra.", "hydra/"))}
         self.name = own.get("hydra/launcher", "basic")
-        if self.name.startswith("submitit") and not find_spec("submitit"):
-            raise InputError('submitit is missing. Run "pip install hydra-submitit-launcher".')
-        if self.name == "submitit_slurm" and not shutil.which("sbatch"):
-            raise InputError(
-                "There is no sbatch. On a machine without Slurm, use hydra/launcher=joblib."
-            )
         if typed := [key.split(".")[2] for key in own if key.startswith("hydra.launcher.")]:
             known = composer.load([f"hydra/launcher={self.name}"], RunMode.MULTIRUN).hydra.launcher
             for key in typed:

@@ -20,7 +20,7 @@ from odesim.scripts.console import BAD_INPUT, FAILED, INTERRUPTED, attempt, say
 from odesim.scripts.inputs import PATHS, check_not_replaced, named_by
 from odesim.scripts.job import Job, fresh_folder, make_job, needs_folder
 from odesim.scripts.keys import Key, lookup
-from odesim.scripts.launchers import Launcher
+from odesim.scripts.launchers import Launcher, check_installed
 from odesim.scripts.report import write_report
 from odesim.scripts.run_folder import MANIFEST, RunFolder
 from odesim.scripts.summary import figures_of
@@ -32,6 +32,7 @@ def sweep(composer: Composer, arguments: Arguments) -> None:
     """Every job's keys are checked before the first starts. A job that fails stops no other."""
     if "token" in arguments:
         raise InputError("A sweep stores its arguments, so give the token as ODESIM_TOKEN.")
+    check_installed(arguments)
     cases = composer.expand(arguments)
     config, keys = composer.compose(cases[0])
     if not needs_folder(composer.task, config):

@@ -192,10 +192,11 @@ def _singular(names: list[str], parts: Array) -> tuple[str, ...]:
     labels = ["the current", *names, *names]
     involved = dict.fromkeys(name for name, part in zip(labels, parts, strict=True) if part > 0.01)
     remedy = (
-        "The current must vary on its own: raise clamp.sigma, or record with a richer command."
+        "The current must vary on its own: record with a richer command (in a simulation, raise "
+        "clamp.sigma)."
         if parts[0] > 0.01
         else "Drop one of two channels that act alike, or move the voltage over the range in which "
-        "they open (clamp.mean, clamp.sigma)."
+        "they open (in a simulation, clamp.mean and clamp.sigma)."
     )
     return (f"The excitation is not persistent: the data confound {', '.join(involved)}. {remedy}",)
 
@@ -217,7 +218,7 @@ def _remarks(
     if loose := [k for k, v in values.items() if k[0] != "E" and errors[k] > _LOOSE * abs(v)]:
         notes.append(
             f"The standard error of {', '.join(loose)} is over {_LOOSE:.0%}. Record for longer, or "
-            "move the voltage over a wider range (clamp.sigma)."
+            "move the voltage over a wider range (in a simulation, clamp.sigma)."
         )
     if misfit > 0.2:
         notes.append(

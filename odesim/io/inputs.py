@@ -69,4 +69,8 @@ def add_pulses(trace: Trace, settings: ReadSettings) -> None:
                 f"the pulse [{on:g}, {off:g}] covers no sample. Set read.pulses to times between "
                 f"{trace.start:g} and {trace.start + trace.count * trace.dt:g} ms."
             )
-    trace.put("input", Channel("pulses"), values, settings)
+    if settings.level == 1 and any(len(pulse) == 2 for pulse in settings.pulses):
+        trace.source.note("The pulses are at 1 while on. read.level sets their real intensity.")
+    if (last := max(pulse[1] for pulse in settings.pulses)) < trace.count * trace.dt / 500:
+        trace.source.note(f"The pulses are over at {last:g} ms. read.pulses is in ms, not in s.")
+    trace.put("input", Channel("input"), values, settings)

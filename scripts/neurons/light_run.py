@@ -33,7 +33,7 @@ def single(cell: Neuron, config: Mapping[str, Any], folder: RunFolder) -> dict[s
     folder.write_arrays("curves.npz", light.curves(cell, u_max, dose, spike, check, horizon))
     points = []
     if config["tradeoff"] and (spike.light or dose):
-        say("Trying smaller doses")
+        say("Trying other doses")
         how = "auto" if config["method"] == "transcription" else config["method"]
         points = light.tradeoff(cell, u_max, how, config["tradeoff"], **options)
     return (about | light.describe(spike, check)) | {
@@ -47,8 +47,8 @@ def single(cell: Neuron, config: Mapping[str, Any], folder: RunFolder) -> dict[s
 def _summary(name: str, spike: Spike, horizon: float, threshold: float) -> str:
     if spike.time_ms is None:
         return (
-            f"No spike: within {horizon:g} ms, no light that was tried takes {name} above "
-            f"{spike.peak:.3g}, and the threshold is {threshold:g}. Raise u_max, the dose, "
+            f"No spike: within {horizon:g} ms, no light that was tried takes the voltage of {name} "
+            f"above {spike.peak:.3g}, and the threshold is {threshold:g}. Raise u_max, the dose, "
             "values.g_opsin or horizon_ms."
         )
     count = len(spike.switch_times_ms)
@@ -56,7 +56,7 @@ def _summary(name: str, spike: Spike, horizon: float, threshold: float) -> str:
     if spike.constant_time_ms is None:
         return f"{opening} Constant light causes no spike within {horizon:g} ms."
     later = spike.constant_time_ms - spike.time_ms
-    if later < 1e-5 * spike.time_ms:
+    if later < 1e-4 * spike.time_ms:
         return f"{opening} Constant light is as fast."
     percent = float(f"{100 * later / spike.time_ms:.2g}")
     return f"{opening} Constant light takes {later:.3g} ms ({percent:g}%) longer."

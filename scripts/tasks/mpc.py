@@ -89,12 +89,12 @@ def _spikes(measure: dict[str, Any]) -> str:
 
 
 def _summary(measures: dict[str, dict[str, Any]]) -> str:
-    error = {name: f"{measure['mse']:.3g}" for name, measure in measures.items()}
+    error = {name: f"{measure['mse']:.3g} mV²" for name, measure in measures.items()}
     adapted = (
         f" With an adaptive forecaster it has {error['adaptive']}." if "adaptive" in error else ""
     )
     return (
-        f"MPC has a mean squared error of {error['mpc']} mV², with {_spikes(measures['mpc'])}."
+        f"MPC has a mean squared error of {error['mpc']}, with {_spikes(measures['mpc'])}."
         f"{adapted} Open loop has {error['open_loop']}, and tuned proportional feedback "
         f"{error['proportional']}."
     )

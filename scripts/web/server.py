@@ -89,11 +89,20 @@ def serving(
         asyncio.run_coroutine_threadsafe(web.SockSite(runner, listener).start(), loop).result()
         yield f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
     finally:
-        asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result()
+        asyncio.run_coroutine_threadsafe(_shut_down(runner), loop).result()
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()
         listener.close()
+
+
+async def _shut_down(runner: web.AppRunner) -> None:
+    await runner.cleanup()
+    # The handlers of refused requests may still be reading them, and Python would complain of it.
+    left = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in left:
+        task.cancel()
+    await asyncio.gather(*left, return_exceptions=True)
 
 
 def _guard(token: str | None) -> Any:

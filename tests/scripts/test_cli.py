@@ -30,6 +30,7 @@ AWKWARD = [
 def test_every_task_is_listed_and_has_help_for_every_key(odesim, task):
     assert f"\n  {task} " in odesim.succeeds("--help")
     text = odesim.succeeds(task, "--help")
+    assert odesim.succeeds("help", task) == text
     config, keys = Composer(task).compose({})
     assert all(f"\n  {name}=" in text for name in keys)
     undeclared = [name for name in flatten(config) if name not in keys and ".preset." not in name]
@@ -60,6 +61,9 @@ def test_every_option_of_every_group_sets_only_known_keys():
         ("fti", 'Did you mean "fit"?'),
         ("fit --fast", "key=value"),
         ("fit opsin3", "key=value"),
+        ("inspect .", "Write it as data=."),
+        ("report .", "Write it as run=."),
+        ("discriminate data=cell3", "It is a key of design, export, fit,"),
         ("fit data=x.csv", "Add model="),
         ("fit model= data=x.csv", "model is ''"),
         ("fit modle=opsin3", 'Did you mean "model"?'),

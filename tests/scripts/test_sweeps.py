@@ -129,3 +129,8 @@ def test_a_launcher_that_cannot_work_is_refused_before_any_job(
     monkeypatch.setenv("PATH", str(tmp_path))  # so that no test ever submits to a real cluster
     assert cause in odesim.refuses("discriminate", "-m", "seed=0,1", "out=sweep", *words)
     assert not (tmp_path / "sweep").exists()
+
+
+def test_a_missing_launcher_is_named_with_its_package(odesim, monkeypatch):
+    monkeypatch.setattr("odesim.scripts.launchers.find_spec", lambda name: None)
+    assert "pip install hydra-submitit" in odesim.refuses("discriminate", "-m", SUBMITIT)
