@@ -1,5 +1,6 @@
 """The table of an LED's light at each voltage. A misread one would overexpose the cell."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from odesim.io.units import conversion, dimension, format_title
 from odesim.recording import Array, Channel
 
 _LARGEST_BYTES = 1_000_000
+_MOST_VOLTS = 100.0  # far above any card, and below any table in mV
 _FORM = "Give a CSV file with two columns, volts and light, and a row for each voltage."
 
 
@@ -21,6 +23,10 @@ def read_calibration(path: Path) -> tuple[Array, Array, Channel]:
     """Rising voltages from 0 V, the light at each, and what that light is measured in."""
     drive, light = _columns(path)
     volts = drive.values * _to_volts(path, drive.channel, light.channel)
+    if volts.max() > _MOST_VOLTS:
+        raise InputError(
+            f'{path} goes up to {volts.max():g} V. If that is mV, title the column "drive (mV)".'
+        )
     table = np.unique(np.vstack([[0.0, 0.0], np.c_[volts, light.values]]), axis=0)
     if len(table) < 2 or (table < 0).any():
         raise InputError(f"{path} has no light, or has negative values. {_FORM}")
@@ -44,7 +50,10 @@ def _columns(path: Path) -> list[Column]:
     if source.questions:
         raise source.error("a comma may mark decimals or thousands here. Use decimal points.")
     if len(columns) != 2:
-        raise source.error(f"the table has {len(columns)} columns. {_FORM}")
+        raise source.error(f"the table does not have two columns. {_FORM}")
+    # A damaged first row passes for the titles, and hides the real ones with their units.
+    if any(re.fullmatch(r"[\d.,eE+-]*\d", column.channel.name) for column in columns):
+        raise source.error(f"not two numbers. {_FORM}", int(lines[0]) - 1)
     if (bad := ~np.isfinite(columns[0].values + columns[1].values)).any():
         raise source.error(f"not two numbers. {_FORM}", int(lines[bad.argmax()]))
     return columns

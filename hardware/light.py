@@ -29,7 +29,7 @@ class Led:
         """Without a calibration table, light is measured in volts."""
         if table is None:
             return cls(np.array([0, max_v]), np.array([0, max_v]), Channel("light", "V"))
-        volts, light, channel = read_calibration(Path(table).expanduser())
+        volts, light, channel = read_calibration(Path(os.path.expanduser(table)))
         kept = np.append(volts[volts < max_v], min(max_v, volts[-1]))
         led = cls(kept, np.interp(kept, volts, light), channel)
         if not led.brightest:

@@ -16,6 +16,7 @@ from odesim.hardware import Protocol
 from odesim.hardware.health import Health, HealthLimits, examine, relative_response
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_recording
+from odesim.io.files import remove_half_written
 from odesim.models.files import load_model
 from odesim.recording import Array, Recording, Stimulus
 from odesim.scripts import results, safekeeping
@@ -143,7 +144,7 @@ class StoredLoop:
                 f"{folder.path / 'raw'} lacks {count + 1:03d}.npz. Restore it to resume."
             )
         say(f"Resuming with {count} stored recording{'s' * (count != 1)}.")
-        safekeeping.sweep_up(folder)
+        remove_half_written(folder.path)
         self._rejected = safekeeping.rejected(folder)
         recordings = [folder.read_recording(number) for number in range(1, count + 1)]
         self._restore(recordings)

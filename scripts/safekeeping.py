@@ -101,14 +101,6 @@ def offered(folder: RunFolder, number: int, stimulus: Stimulus) -> Stimulus:
     return stimulus
 
 
-def sweep_up(folder: RunFolder) -> None:
-    """Remove the halves of files that a killed process left."""
-    for pattern in (".*.tmp", "*/.*.tmp"):
-        for path in folder.path.glob(pattern):
-            if len(path.name) == 37:  # as write_atomically names them
-                path.unlink()
-
-
 def _unused(folder: RunFolder, place: str, number: int) -> str:
     names = (f"{place}/{number:03d}-{attempt}" for attempt in itertools.count(1))
     return next(name for name in names if not (folder.path / f"{name}.npz").exists())

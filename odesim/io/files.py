@@ -108,3 +108,10 @@ def write_atomically(path: PathLike, data: bytes | str) -> None:
             pass  # network drives cannot sync a folder
         finally:
             os.close(folder)
+
+
+def remove_half_written(folder: Path) -> None:
+    """What `write_atomically` left in a folder or its subfolders when its process was killed."""
+    name = f".{'[0-9a-f]' * 32}.tmp"
+    for path in (*folder.glob(name), *folder.glob(f"*/{name}")):
+        path.unlink()

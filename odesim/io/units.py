@@ -16,6 +16,7 @@ _RESPELLINGS = {
     r"(?<=[a-z])([pn]A|[PN]A|mV|Ms|Sec|Seconds)$": r" \1",  # "CurrentPA", "timeMs"
     r"(?i)(?<=[WA])(?:[_ ]per)?[_ ]([cm]?m\^?2)$": r"/\1",  # "light_mW_mm2"
 }
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian keyboards type them
 _LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
 
 
@@ -77,7 +78,7 @@ def usual_spelling(unit: str) -> str:
 
 def parse_title(title: str) -> Channel:
     """Name and unit from a title such as "Time (s)", "I [pA]", "I/pA" or "current_nA"."""
-    title = title.strip()
+    title = title.strip().translate(_WIDE_BRACKETS)
     if title.startswith("'") and _is_formula(title[1:]):
         title = title[1:]
     if len(title) > _LONGEST_TITLE:

@@ -16,7 +16,7 @@ _BUILT_IN = {path.stem: path for path in _HERE.glob("builtin/*.yaml")} | BUILT_I
 def read_model(model: str | os.PathLike[str], folder: Path = Path()) -> str:
     """The text of a built-in model, or of a file whose path counts from `folder`."""
     names = sorted(_BUILT_IN)
-    path = _BUILT_IN[str(model)] if model in names else folder / Path(model).expanduser()
+    path = _BUILT_IN[str(model)] if model in names else folder / os.path.expanduser(model)
     if not os.path.isfile(path):
         raise InputError(
             f'"{model}" is neither a built-in model nor a model file. {suggest(model, names)}'

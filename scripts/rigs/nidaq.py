@@ -25,7 +25,7 @@ def prepare(config: Mapping[str, Any]) -> Bench:
     rig.led.check(stimulus["low"], stimulus["high"])
     if stimulus["rest"] != 0:
         raise InputError("The LED is dark between stimuli. Set stimulus.rest to 0.")
-    table = Path(how.calibration).expanduser().read_bytes() if how.calibration else None
+    table = Path(how.calibration).read_bytes() if how.calibration else None
 
     @contextmanager
     def connect(recorded: int) -> Iterator[NidaqRig]:

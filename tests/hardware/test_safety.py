@@ -175,6 +175,7 @@ def test_a_calibration_that_cannot_be_inverted_is_refused(tmp_path, text):
     ("text", "encoding"),
     [
         ("drive (mV),light (mW)\n2500,1.5\n5000,4\n", "utf-8"),
+        ("drive（mV）,light（mW）\n2500,1.5\n5000,4\n", "utf-8"),
         ("millivolts,light (mW)\n2500,1.5\n5000,4\n", "utf-8"),
         ("LED 470, 3 May\n\ndrive;light\nV;mW\n2,5;1,5\n5;4\n", "utf-16"),
     ],
@@ -190,4 +191,17 @@ def test_a_calibration_is_read_in_the_unit_that_it_states(tmp_path, text, encodi
 def test_a_calibration_that_does_not_start_with_the_voltage_is_refused(tmp_path, titles):
     (tmp_path / "led.csv").write_text(f"{titles}\n1,2\n3,4\n")
     with pytest.raises(InputError, match="not the LED's voltage"):
+        Led.up_to(10, tmp_path / "led.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("drive,light\n2500,1\n5000,2\n", "If that is mV"),
+        ("drive (mV),light\n#DIV/0!,0\n20,1\n40,2\n", "line 2"),
+    ],
+)
+def test_millivolts_never_pass_for_volts(tmp_path, text, cause):
+    (tmp_path / "led.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
         Led.up_to(10, tmp_path / "led.csv")

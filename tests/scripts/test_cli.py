@@ -64,6 +64,8 @@ def test_every_option_of_every_group_sets_only_known_keys():
         ("inspect .", "Write it as data=."),
         ("report .", "Write it as run=."),
         ("discriminate data=cell3", "It is a key of design, export, fit,"),
+        ("fit model=~old.yaml data=x.csv", "neither a built-in model nor"),
+        ("rig hardware.calibration=~old.csv", "is missing"),
         ("fit data=x.csv", "Add model="),
         ("fit model= data=x.csv", "model is ''"),
         ("fit modle=opsin3", 'Did you mean "model"?'),
