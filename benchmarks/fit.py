@@ -1,18 +1,21 @@
 """The time that a whole fit takes to reach an RMSE, beside SciPy and PINTS.
 
-    python benchmarks/fit.py [--data FOLDER] [--models opsin3_hill] [--patience 20]
+    python benchmarks/fit.py [--data FOLDER] [--models opsin3_hill] [--seeds 5] [--patience 20]
 
 The figures in the docs use the six ChR2 step recordings of PyRhO (Evans et al. 2016,
 github.com/ProjectPyRhO/PyRhO). Without --data, similar recordings are simulated.
 
-The goal is 5% above the RMSE of odesim's default fit. Everyone begins at the model file's values,
-starts again at random around them until the goal is met, and works on a log scale on one core.
-The peers simulate with CasADi compiled to C, at one RK4 step a sample, and are stopped the moment
-they meet the goal. SciPy gets exact Jacobians. odesim's fits always run to their end.
+Everyone begins at the model file's values, draws further starts at random, and works on a log scale
+on one core. odesim makes its default fit, to the end. The peers are timed to the moment that they
+first come within 5% of its RMSE, and within 0.1%, which counts as the same. They simulate with
+CasADi compiled to C, at one RK4 step a sample. SciPy gets exact Jacobians, and the quicker of two
+of its methods. Each time is the median over the seeds.
 """
 
 import argparse
+import os
 import time
+from functools import partial
 from itertools import count
 from tempfile import TemporaryDirectory
 
@@ -26,8 +29,10 @@ import pints  # noqa: E402
 from scipy.optimize import least_squares  # noqa: E402
 
 import odesim  # noqa: E402
-from odesim.fitting import FitSettings, fit  # noqa: E402
+from odesim.fitting import fit  # noqa: E402
 from odesim.hardware import VirtualCell  # noqa: E402
+
+MARGINS = (1.05, 1.001)
 
 
 class Stop(Exception):
@@ -68,66 +73,74 @@ class Peer:
         )
 
     def residual(self, z):
-        self.z[:] = z
-        residual = np.nan_to_num(self._residual()[0], nan=1e3).clip(-1e3, 1e3)
-        self.best = min(self.best, np.sqrt(np.mean(residual**2)))
-        if self.best <= self.goal or time.process_time() > self.deadline:
+        self.z[:] = z.clip(*self.bounds)
+        residual = bounded(self._residual()[0])
+        rmse, now = np.sqrt(residual @ residual / len(residual)), time.process_time() - self.began
+        self.times[(rmse <= self.goals) & (self.times > now)] = now
+        if self.times.max() < np.inf or now > self.patience:
             raise Stop
         return residual
 
     def jacobian(self, z):
-        self.z[:] = z
-        return np.nan_to_num(self._jacobian()[0].reshape(len(z), -1).T).clip(-1e6, 1e6)
+        self.z[:] = z.clip(*self.bounds)
+        return bounded(self._jacobian()[0]).reshape(len(z), -1).T
 
-    def with_scipy(self, start):
+    def trust_region(self, start):
         least_squares(self.residual, start, self.jacobian, bounds=self.bounds, ftol=1e-5)
 
-    def with_pints(self, start):
-        np.random.seed(0)
+    def minpack(self, start):
+        least_squares(self.residual, start, self.jacobian, method="lm", x_scale=1, ftol=1e-5)
+
+    def cma_es(self, start):
         optimiser = pints.CMAES(start, 0.5, pints.RectangularBoundaries(*self.bounds))
         while not optimiser.stop():
             optimiser.tell([np.sum(self.residual(z) ** 2) for z in optimiser.ask()])
 
-    def race(self, method, goal, patience):
-        self.goal, self.best, self.deadline = goal, np.inf, time.process_time() + patience
+    def race(self, method, goals, patience, seed):
+        """The seconds to each goal, or infinity."""
+        self.goals, self.times = goals, np.full(len(goals), np.inf)
+        self.began, self.patience = time.process_time(), patience
+        np.random.seed(seed)
         try:
-            for start in starts(self.start):
+            for n in count():
+                start = self.start + (n > 0) * np.random.normal(0, 0.7, len(self.start))
                 method(start.clip(self.bounds[0] + 1e-6, self.bounds[1] - 1e-6))
         except Stop:
-            return self.best <= goal
+            return self.times
 
 
-def starts(first):
-    random = np.random.default_rng(0)
-    return (first + (n > 0) * random.normal(0, 0.7, len(first)) for n in count())
+def bounded(values):
+    """RK4 overflows at some starts, and SciPy would give up."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values @ values):
+            return values.copy()
+    return np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3)
 
 
-def one_start_at_a_time(model, recordings, goal, patience):
-    own, deadline = model.values(), time.process_time() + patience
-    for factors in starts(np.zeros(len(own))):
-        values = {k: v * np.exp(f) for (k, v), f in zip(own.items(), factors, strict=True)}
-        met = fit(model.with_values(values), recordings, FitSettings(starts=1)).rmse <= goal
-        if met or time.process_time() > deadline:
-            return met
+def median_times(race, seeds):
+    """Once most seeds have run out of patience, so has the median."""
+    times = []
+    for seed in range(seeds):
+        hopeless = sum(np.isinf(one).all() for one in times) > seeds / 2
+        times.append(np.full(len(MARGINS), np.inf) if hopeless else race(seed))
+    return np.median(times, axis=0)
 
 
-def compare(name, recordings, patience, folder):
+def compare(name, recordings, seeds, patience, folder):
     model = odesim.load_model(name)
-    fit(model, recordings, FitSettings(starts=1), budget_s=0)  # compiles
-    peer = Peer(model, recordings, folder)
-    default_s, best = peers.timed(lambda: fit(model, recordings))
-    goal = 1.05 * best.rmse
-    results = [
-        peers.timed(lambda: one_start_at_a_time(model, recordings, goal, patience)),
-        peers.timed(lambda: peer.race(peer.with_scipy, goal, patience)),
-        peers.timed(lambda: peer.race(peer.with_pints, goal, patience)),
-    ]
-    cells = [f"{'' if met else 'over '}{seconds:.2f}" for seconds, met in results]
-    peer_s, met = min(results[1:])
-    ratios = [f"{'' if met else 'over '}{peer_s / ours:.1f}" for ours in (default_s, results[0][0])]
-    print(
-        "|", " | ".join([name, f"{goal:.4f}", f"{default_s:.2f}", *cells, *ratios]), "|", flush=True
+    compile_s = peers.timed(lambda: fit(model, recordings, budget_s=0), time.perf_counter)[0]
+    peer_compile_s, peer = peers.timed(lambda: Peer(model, recordings, folder), time.perf_counter)
+    fits = [peers.timed(partial(fit, model, recordings, seed=seed)) for seed in range(seeds)]
+    ours, rmse = np.median([(seconds, result.rmse) for seconds, result in fits], axis=0)
+    *scipy, cma_es = (
+        median_times(partial(peer.race, method, rmse * np.array(MARGINS), patience), seeds)
+        for method in (peer.trust_region, peer.minpack, peer.cma_es)
     )
+    for margin, *times in zip(MARGINS, np.min(scipy, axis=0), cma_es, strict=True):
+        cells = [f"{seconds:.3f}" if seconds < np.inf else f"over {patience}" for seconds in times]
+        ratio = f"{'over ' if min(times) == np.inf else ''}{min(*times, patience) / ours:.1f}"
+        row = [name, f"{rmse:.4f}", f"{ours:.3f}", f"{margin - 1:.1%}", *cells, ratio]
+        print("|", " | ".join(row), f"| {compile_s:.1f}, {peer_compile_s:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
@@ -135,11 +148,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data")
     parser.add_argument("--models", nargs="+", choices=names, default=names)
-    parser.add_argument("--patience", type=float, default=20, help="seconds for each peer")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--patience", type=float, default=20, help="seconds for each try of a peer")
     options = parser.parse_args()
     recordings = odesim.read_recordings(options.data) if options.data else simulated()
-    print("| Model | Goal | Default (s) | One start | SciPy | PINTS | Ratio | Ratio, one start |")
+    print(
+        "| Model | RMSE | odesim (s) | Within | SciPy | PINTS | Ratio | Compiling: ours, theirs |"
+    )
     print("|---" * 8 + "|")
     with TemporaryDirectory() as folder:
+        os.environ["ODESIM_CACHE"] = folder
         for name in options.models:
-            compare(name, recordings, options.patience, folder)
+            compare(name, recordings, options.seeds, options.patience, folder)

@@ -71,8 +71,7 @@ class InformedCriterion(Criterion):
         """The model's vector and a step along each principal axis of its information, and the
         factors that turn those steps' effects into Kᵀ."""
         coordinates = Coordinates(model)
-        free, own = coordinates.free, coordinates.own
-        slopes = coordinates.slopes(coordinates.of_values(own[free]))
+        free, own, slopes = coordinates.free, coordinates.own, coordinates.own_slopes
         # Before any data, a parameter is taken as known to a factor of e.
         information = noise**2 * torch.eye(len(free), dtype=torch.float64)
         if previous and free:
@@ -80,8 +79,8 @@ class InformedCriterion(Criterion):
                 Sweep(np.full(n, s.dt), s.input, np.zeros((n, len(model.outputs))), np.ones(n))
                 for s, n in zip(previous, map(len, previous), strict=True)
             ]
-            gram = Sensitivities(model, free, sweeps, self.solver, self.method).gram(own[None])
-            information += (gram[0, :-1, :-1] * slopes * slopes[:, None]).nan_to_num(0, 0, 0)
+            earlier = Sensitivities(model, free, sweeps, self.solver, self.method)
+            information += earlier.gram(own[None], slopes[None])[0, :-1, :-1].nan_to_num(0, 0, 0)
         strengths, axes = torch.linalg.eigh(information)
         parameters = own.repeat(len(free) + 1, 1)
         parameters[1:, free] += _STEP * axes.T * slopes

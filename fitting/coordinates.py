@@ -29,6 +29,7 @@ class Coordinates:
         unbounded = (-math.inf, math.inf)
         declared = [model.bounds.get(n, model.bounds.get(label)) for _, n, label, _ in entries]
         low, high = np.reshape([bounds or unbounded for bounds in declared], (-1, 2)).T
+        self._places = torch.tensor(self.free, dtype=torch.long)
         values = self.own[self.free].numpy()
         spans_zero = np.array([bool(b and b[0] < 0 < b[1]) for b in declared], dtype=bool)
         single = np.array([tensor.numel() == 1 for *_, tensor in entries], dtype=bool)
@@ -50,14 +51,21 @@ class Coordinates:
         # The clamp undoes rounding, which could leave a value just past its bound.
         return (self.unit * torch.where(self.logarithmic, z.exp(), z)).clamp(*self._limits)
 
-    def slopes(self, z: Tensor) -> Tensor:
-        """d values / d z."""
-        return self.unit * torch.where(self.logarithmic, z.exp(), 1.0)
-
     def vector(self, z: Tensor) -> Tensor:
-        theta = self.own.expand(*z.shape[:-1], -1).clone()
-        theta[..., self.free] = self.values(z)
-        return theta
+        return self.linearised(z)[0]
+
+    def linearised(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's whole vector, and d values / d z."""
+        values = self.values(z)
+        slopes = values.where(self.logarithmic, self.unit)
+        if z.shape[-1] == self.own.shape[0]:
+            return values, slopes
+        return self.own.expand(*z.shape[:-1], -1).index_copy(-1, self._places, values), slopes
+
+    @property
+    def own_slopes(self) -> Tensor:
+        """d values / d z at the model's values."""
+        return self.own[self._places].where(self.logarithmic, self.unit)
 
     def box(self, centre: Tensor) -> tuple[Tensor, Tensor]:
         """The declared bounds, with REACH around the centre where a logarithm has none."""

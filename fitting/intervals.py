@@ -164,7 +164,7 @@ def _jacobian(fit: Fit, stimulus: Stimulus, place: int) -> Array:
     sweep = Sweep(np.full(count, stimulus.dt), stimulus.input, nothing, np.ones(count))
     sensitivities = Sensitivities(fit.model, coordinates.free, [sweep], how.solver, how.method)
     v = sensitivities.jacobian(coordinates.own[None]).nan_to_num_(0, 0, 0).mul_(fit.gains[place])
-    v[..., :-1] *= coordinates.slopes(coordinates.of_values(coordinates.own[coordinates.free]))
+    v[..., :-1] *= coordinates.own_slopes
     extra = []
     if how.delay:
         lag = torch.tensor([fit.delay_ms], dtype=torch.float64)

@@ -2,15 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_FIRST_DAMPING = 1e-2
-_LONGEST_STEP = 2.0  # in any coordinate: a rate changes by at most e² at once
-_PATIENCE = 4  # steps in a row that gain next to nothing
+from odesim.fitting.stepping import PATIENCE, turn
+
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
 
 
 class Descent(NamedTuple):
@@ -20,6 +22,16 @@ class Descent(NamedTuple):
     gram: Tensor
     damping: Tensor
     idle: Tensor
+
+    @classmethod
+    def at(
+        cls, objective: Callable[[Tensor], Tensor], z: Tensor, damping: float = _FIRST_DAMPING
+    ) -> "Descent":
+        """A row that diverges costs infinity, and takes no step."""
+        gram = objective(z)
+        sound = gram.sum((1, 2)).abs() < math.inf
+        gram = gram.where(sound[:, None, None], math.inf)
+        return cls(z, gram, z.new_full((len(z),), damping), ~sound * PATIENCE)
 
     @property
     def cost(self) -> Tensor:
@@ -49,50 +61,32 @@ class LevenbergMarquardt:
         self.tolerance, self.floor = tolerance, floor
 
     def begin(self, z: Tensor, damping: float = _FIRST_DAMPING) -> Descent:
-        z = z.clamp(self.low, self.high)
-        gram = self._evaluate(z)
-        lost = gram[:, -1, -1].isinf()
-        return Descent(z, gram, z.new_full((len(z),), damping), lost * _PATIENCE)
+        return Descent.at(self.objective, z.clamp(self.low, self.high), damping)
 
     def run(self, state: Descent, steps: int, deadline: float = math.inf) -> Descent:
         """Starts that have converged leave the batch. No step begins after the deadline."""
-        state = Descent(*(field.clone() for field in state))
-        for _ in range(steps if state.z.shape[1] else 0):
-            active = (state.idle < _PATIENCE).nonzero()[:, 0]
-            if not len(active) or time.monotonic() > deadline:
+        state = Descent(*(field.clone(memory_format=torch.contiguous_format) for field in state))
+        for _ in islice(self._turns(state), steps + 1 if state.z.shape[1] else 0):
+            if time.monotonic() > deadline:
                 break
-            for field, moved in zip(state, self.step(state.rows(active)), strict=True):
-                field[active] = moved
         return state
 
-    def step(self, state: Descent) -> Descent:
-        z, gram, damping, idle = state
-        hessian, gradient, cost = gram[:, :-1, :-1], gram[:, :-1, -1], state.cost
-        moving = ~torch.where(gradient > 0, z <= self.low, z >= self.high)
-        # Damping all coordinates alike keeps weak ones from running off, as Marquardt's lets them.
-        size = hessian.diagonal(dim1=1, dim2=2).mean(1, keepdim=True).clamp(min=1e-300)
-        system = hessian * (moving[:, :, None] & moving[:, None, :]) / size[..., None]
-        system.diagonal(dim1=1, dim2=2).add_(damping[:, None])
-        step = torch.linalg.solve_ex(system, -gradient * moving / size).result.nan_to_num(0, 0, 0)
-        step *= (_LONGEST_STEP / step.abs().amax(1, keepdim=True)).clamp(max=1)
-        trial = (z + step).clamp(self.low, self.high)
-        step = trial - z
-        hoped = -(step * (2 * gradient + (hessian * step[:, None, :]).sum(2))).sum(1)
-        there = self._evaluate(trial)
-        gained = cost - there[:, -1, -1]
-        better = gained > 0
-        # Nielsen's rule: the better the quadratic model did, the less the next step is damped.
-        quality = (gained / hoped).nan_to_num(0).clamp(0, 1)
-        damping = damping * torch.where(better, (1 - (2 * quality - 1) ** 3).clamp(min=0.2), 4.0)
-        slight = torch.maximum(gained, hoped.abs()) <= self.tolerance * cost + self.floor
-        return Descent(
-            torch.where(better[:, None], trial, z),
-            torch.where(better[:, None, None], there, gram),
-            damping.clamp(1e-15, 1e15),
-            (idle + 1) * slight,
-        )
+    def promise(self, state: Descent) -> float:
+        """What the first row may still gain, by its quadratic model with hardly any damping."""
+        z, gram = state.z[:1].contiguous(), state.gram[:1].contiguous()
+        alone = Descent(z, gram, z.new_full((1,), _LEAST_DAMPING), torch.zeros(1, dtype=torch.long))
+        return abs(next(self._turns(alone))[0].item())
 
-    def _evaluate(self, z: Tensor) -> Tensor:
-        """A row that diverges costs infinity, and touches no other row."""
-        gram = self.objective(z)
-        return torch.where(gram.sum((1, 2), keepdim=True).isfinite(), gram, torch.inf)
+    def _turns(self, state: Descent) -> Iterator[Tensor]:
+        """Steps the state in place. It gives the gains hoped for, before they are tried."""
+        kernel, (rows, size) = turn(), state.z.shape
+        trial, count = torch.empty_like(state.z), np.zeros(1, dtype=np.int64)
+        hoped, owner = torch.empty_like(state.damping), torch.empty_like(state.idle)
+        work = trial.new_empty(size * (size + 2))
+        arrays = (t.data_ptr() for t in (*state, self.low, self.high, trial, hoped, owner))
+        fixed = (rows, size, self.tolerance, self.floor, *arrays, count.ctypes.data)
+        kernel(None, *fixed, work.data_ptr())
+        while count[0]:
+            yield hoped
+            there = self.objective(trial[: count[0]]).contiguous()
+            kernel(there.data_ptr(), *fixed, work.data_ptr())

@@ -28,6 +28,7 @@ class FitModule(StagedModule):
         super().__init__()
         self.search, self.progress = search, progress
         self.z = nn.Parameter(search.first_start())
+        self.gram = torch.empty(0)  # of the first of them, once it is final
 
     def configure_optimizers(self) -> Any:
         settings = self.search.settings
@@ -45,7 +46,7 @@ class FitModule(StagedModule):
 
     def _levenberg_marquardt(self) -> Iterator[tuple[str, Tensor]]:
         for stage, state in self.search.stages():
-            self.z.data = state.z[state.cost.isfinite()]
+            self.z.data, self.gram = state.z[state.cost.isfinite()], state.gram[0]
             yield stage, state.cost[0]
 
     def _adam(self) -> Iterator[tuple[str, Tensor]]:
@@ -56,13 +57,14 @@ class FitModule(StagedModule):
             gram = search.whole(self.z.detach())
             if not gram.isfinite().all():  # forward Euler has become unstable
                 self.z.data = sound
-                return
+                break
             sound = self.z.detach().clone()
             self.z.grad = 2 * gram[:, :-1, -1] / scale
             optimizer.step()
             self.z.data.clamp_(*search.box)
             if step % _ADAM_STAGE == 0:
                 yield f"{step} steps of Adam", gram[0, -1, -1]
+        self.gram = search.whole(self.z.detach())[0]
 
 
 def fit(
@@ -94,7 +96,7 @@ def fit(
     module = FitModule(search, progress)
     train(module)
     del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
-    return summarise(search, module.z.detach())
+    return summarise(search, module.z.detach(), module.gram)
 
 
 def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:

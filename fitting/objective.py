@@ -84,17 +84,17 @@ class Objective:
         }
 
     def __call__(self, z: Tensor) -> Tensor:
-        own, extra = z.split([len(self.coordinates.free), len(self.artefacts.names)], dim=-1)
-        theta = self.coordinates.vector(own)
+        free = len(self.coordinates.free)
+        if z.shape[1] == free:
+            (part,) = self.parts.values()
+            return part.gram(*self.coordinates.linearised(z))
+        (theta, slopes), extra = self.coordinates.linearised(z[:, :free]), z[:, free:]
         gram = z.new_zeros(len(z), z.shape[1] + 1, z.shape[1] + 1)
         for place, part in self.parts.items():
-            if not self.artefacts.names:
-                gram += part.gram(theta)
-                continue
-            rows = max(1, _JACOBIAN_NUMBERS // (part.table.size * (len(part.free) + 1)))
+            rows = max(1, _JACOBIAN_NUMBERS // (part.table.size * (free + 1)))
             for chunk in zip(gram.split(rows), theta.split(rows), extra.split(rows), strict=True):
                 self._add_with_artefacts(place, *chunk)
-        scale = torch.cat([self.coordinates.slopes(own), z.new_ones(len(z), extra.shape[1] + 1)], 1)
+        scale = torch.cat([slopes, z.new_ones(len(z), extra.shape[1] + 1)], 1)
         return gram * scale[:, :, None] * scale[:, None, :]
 
     def _add_with_artefacts(self, place: int, gram: Tensor, theta: Tensor, extra: Tensor) -> None:
@@ -117,8 +117,7 @@ class Objective:
             columns.append(y)
             where.append(len(where) + place - 1)
         residual = y + offset[:, None, None, None] - target
-        v = (torch.cat([v[..., :-1], *columns, residual], -1) * table[:, -1, None, None]).flatten(
-            1, 2
-        )
+        v = torch.cat([v[..., :-1], *columns, residual], -1) * table[:, -1, None, None].sqrt()
+        v = v.flatten(1, 2)
         index = torch.tensor([*where, -1])
         gram[:, index[:, None], index] += v.mT @ v

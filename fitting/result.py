@@ -82,8 +82,8 @@ def rmse(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float
     return math.sqrt(mean) if math.isfinite(mean) else math.inf
 
 
-def summarise(search: Search, z: Tensor) -> Fit:
-    """The fit at the first of the points z (rows, coordinates)."""
+def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
+    """The fit at the first of the points z (rows, coordinates), which has that Gram matrix."""
     coordinates, recordings = search.coordinates, search.recordings
     minima = coordinates.values(z[:, : len(coordinates.free)])
     model = search.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
@@ -100,7 +100,7 @@ def summarise(search: Search, z: Tensor) -> Fit:
             f"{model.name} explains almost none of the signal. Parameters keep their signs, so "
             "check that its output has the sign of the data."
         )
-    flags = _flags(search, z[0], error)
+    flags = _flags(search, z[0], gram, error)
     return Fit(
         model,
         error,
@@ -115,18 +115,17 @@ def summarise(search: Search, z: Tensor) -> Fit:
     )
 
 
-def _flags(search: Search, z: Tensor, error: float) -> dict[str, str]:
+def _flags(search: Search, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:
     coordinates, (low, high) = search.coordinates, search.box
     names = coordinates.names + search.artefacts.names
-    hessian = search.whole(z[None])[0, :-1, :-1].nan_to_num(0, 0, 0)
+    hessian = gram[:-1, :-1].nan_to_num(0, 0, 0)
     # Even a perfect fit cannot see what moves the output by less than the solver's own error.
     variance = max(error, 1e-7 * search.artefacts.output_size) ** 2
     strengths, directions = torch.linalg.eigh(hessian / variance)
     loose = (directions**2 / strengths.clamp(min=1e-6)).sum(1).sqrt() > math.log(_LOOSE)
-    flags = {}
-    for i, name in enumerate(names):
+    flags, at_lows, at_highs = {}, (z < low + 1e-3).tolist(), (z > high - 1e-3).tolist()
+    for i, (name, at_low, at_high) in enumerate(zip(names, at_lows, at_highs, strict=True)):
         own = i < len(coordinates.names)
-        at_low, at_high = z[i] < low[i] + 1e-3, z[i] > high[i] - 1e-3
         if at_low or at_high:
             side = "lower" if at_low != (own and coordinates.unit[i] < 0) else "upper"
             flags[name] = f"at its {side} bound"

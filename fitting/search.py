@@ -14,7 +14,7 @@ from odesim.fitting.levenberg import Descent, LevenbergMarquardt
 from odesim.fitting.objective import Artefacts, Objective
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import Starts
-from odesim.fitting.thinning import thinned
+from odesim.fitting.thinning import RELAXING, RESTLESS, thinned
 from odesim.models.base import Model
 from odesim.recording import Recording
 from odesim.solvers.sensitivity import Sweep
@@ -22,12 +22,15 @@ from odesim.solvers.system import system_of
 
 # A race: (share of the starts still in it, steps that they take).
 RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
+# Scouts go first. If after either leg this share of them have met in one minimum, there is no race.
+_SCOUTS, _LEGS, _AGREEMENT = 14, (RACE[0][1], 10), 0.7
 _REMIXES = 3  # at most: they end with the first that finds nothing better
 _RACE_SHARE = 0.6  # of the time that a fit is given
 FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start
 _FINAL_BOUTS, _BOUT_STEPS = 20, 8
 # A gain of this share of one sample's squared residual means nothing statistically.
 _NEGLIGIBLE = 0.1
+_SURE = 0.01  # a gain that is only foreseen must be this much smaller still
 ROUGH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
 _SAME_MINIMUM = 1.001  # the ratio of two costs
 _ROUNDING = 1e-13  # of the output's size
@@ -63,14 +66,7 @@ class Search:
         self.whole = self._objective(
             {i: Sweep.of(r) for i, r in enumerate(recordings) if i >= first}
         )
-        # Uneven steps need the compiled solver, and a method that is accurate at any step.
-        can_thin = settings.solver in ("auto", "compiled") and settings.method not in (
-            "euler",
-            "rk4",
-        )
-        self.rough = (
-            self._objective(thinned(recordings)) if can_thin and system_of(model) else self.whole
-        )
+        self.rough = self._stand_in() or self.whole
         self.centre = self.starts.generic
         if not settings.blind and self.coordinates.free:
             self.centre = self.starts.own_in_data_units(self._rough_gram)
@@ -89,39 +85,33 @@ class Search:
 
     def stages(self) -> Iterator[tuple[str, Descent]]:
         """Runs the search, stopping after each stage with its name and the best points so far."""
-        count = self.settings.starts
         rough = LevenbergMarquardt(self.rough, self.box, ROUGH_TOLERANCE, self.floor)
-        state = self._race(rough, self._padded(self._first_starts(count)))
-        yield f"{count} starts", state
-        for _ in range(_REMIXES if count >= FINALISTS else 0):
-            if time.monotonic() > self.race_deadline:
-                break
-            before = state.cost[0]
-            leaders = _distinct(state, 4).z[:, : len(self.centre)]
-            donors = self.starts.around(self.centre[None], count // 2, 0.7)
-            mixed = self._padded(self.starts.remixed(leaders, donors), state.z[0])
-            state = state.joined(self._race(rough, mixed)).best(count)
-            yield f"{count // 2} more starts", state
-            if state.cost[0] * _SAME_MINIMUM >= before:
-                break
-        final = LevenbergMarquardt(self.whole, self.box, FINAL_TOLERANCE, self.floor)
+        state, agreed = self._scout(rough)
+        if not agreed:
+            for stage, state in self._races(rough, state):  # noqa: B020
+                yield stage, state
         z = _distinct(state, FINALISTS).z
+        if self.rough is not self.whole:
+            z = self._settle(self.rough, z, self.race_deadline).z
         if self.warm is not None:  # it was fitted to whole recordings, so it may be better still
             z = torch.cat([self._padded(self.warm[:1], z[0]), z[: FINALISTS - 1]])
-        state = final.run(final.begin(z, damping=1e-5), 1).best(FINALISTS)  # however late it is
-        # Only the leader need converge. Others go on while they can share its lanes at no cost.
-        for _ in range(_FINAL_BOUTS):
-            before = state.cost[0]
-            state = final.run(state, _BOUT_STEPS, self.deadline).best(FINALISTS)
-            enough = before * min(_NEGLIGIBLE / self.samples, 1e-5) + self.floor
-            if before - state.cost[0] <= enough or time.monotonic() > self.deadline:
-                break
+        state = self._settle(self.whole, z, self.deadline)
         if not state.cost[0].isfinite():
             raise InputError(
                 f"{self.model.name} diverges on these recordings from every start. Check its "
                 "rates over the input's range, and its start values."
             )
         yield "all samples", state
+
+    def _stand_in(self) -> Objective | None:
+        """Uneven steps need the compiled solver, and a method that is accurate at any step."""
+        settings = self.settings
+        if settings.solver not in ("auto", "compiled") or settings.method in ("euler", "rk4"):
+            return None
+        if not (system := system_of(self.model)):
+            return None
+        relaxes = system.is_linear and system.occupancies and not settings.delay
+        return self._objective(thinned(self.recordings, RELAXING if relaxes else RESTLESS))
 
     def _objective(self, sweeps: dict[int, Sweep]) -> Objective:
         return Objective(self.model, self.coordinates, self.artefacts, sweeps)
@@ -134,27 +124,80 @@ class Search:
     def _rough_gram(self, z: Tensor) -> Tensor:
         return self.rough(self._padded(z))
 
-    def _first_starts(self, count: int) -> Tensor:
-        starts, centre = self.starts, self.centre[None]
-        given = [] if self.warm is None else [self.warm]
-        drawn = []
-        if not self.settings.blind:
-            given += [centre, starts.own[None]]
-            drawn = [starts.around(centre, count // 4, width) for width in (0.3, 0.7)]
-        drawn.append(starts.around(starts.generic[None], count))
-        points = torch.cat(drawn)[: max(count - sum(map(len, given)), 0)]
-        if len(points):
-            given.append(starts.with_best_gain(points, self._rough_gram))
-        return torch.cat(given)
+    def _drawn(self, count: int) -> Tensor:
+        """Random starts. Unless blind, half of them lie around the model's values."""
+        starts, widths = self.starts, () if self.settings.blind else (0.3, 0.7)
+        near = [starts.around(self.centre[None], count // 4, width) for width in widths]
+        far = starts.around(starts.generic[None], count - sum(map(len, near)))
+        points = torch.cat([*near, far])
+        return self._padded(starts.with_best_gain(points, self._rough_gram) if count else points)
 
-    def _race(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:
-        state = optimizer.begin(z)
-        for share, steps in RACE:
-            racers = state.best(max(round(share * len(z)), FINALISTS))
-            # A first fit has nothing to fall back on, so its first heat is always run.
-            owed = self.warm is None and share == 1
-            state = optimizer.run(racers, steps, math.inf if owed else self.race_deadline)
-        return state.best(len(z))
+    def _scout(self, optimizer: LevenbergMarquardt) -> tuple[Descent, bool]:
+        """The given starts and a few random ones, and whether those make more needless."""
+        given = [] if self.warm is None else [self.warm]
+        given += [] if self.settings.blind else [self.centre[None], self.starts.own[None]]
+        known = sum(map(len, given))
+        count = _SCOUTS + -(known + _SCOUTS) % FINALISTS
+        count = max(0, min(count, self.settings.starts - known))
+        state = optimizer.begin(torch.cat([*map(self._padded, given), self._drawn(count)]))
+        for leg, steps in enumerate(_LEGS):
+            # A first fit has nothing to fall back on, so its first leg is always run.
+            owed = self.warm is None and not leg
+            state = optimizer.run(state, steps, math.inf if owed else self.race_deadline)
+            best = state.cost.min().item() * _SAME_MINIMUM + self.floor
+            met = (state.cost[known:] <= best).sum().item()
+            if math.isfinite(best) and met >= _AGREEMENT * max(count, _SCOUTS):
+                return state.best(len(state.z)), True
+        return state, False
+
+    def _races(
+        self, optimizer: LevenbergMarquardt, scouts: Descent
+    ) -> Iterator[tuple[str, Descent]]:
+        count, state = self.settings.starts, scouts
+        if count > len(scouts.z) and time.monotonic() < self.race_deadline:
+            state = state.joined(self._first_heat(optimizer, self._drawn(count - len(scouts.z))))
+        state = self._later_heats(optimizer, state)
+        yield f"{count} starts", state
+        for _ in range(_REMIXES if count >= FINALISTS else 0):
+            if time.monotonic() > self.race_deadline:
+                break
+            before = state.cost[0]
+            leaders = _distinct(state, 4).z[:, : len(self.centre)]
+            donors = self.starts.around(self.centre[None], count // 2, 0.7)
+            mixed = self._padded(self.starts.remixed(leaders, donors), state.z[0])
+            others = self._later_heats(optimizer, self._first_heat(optimizer, mixed))
+            state = state.joined(others).best(count)
+            yield f"{count // 2} more starts", state
+            if state.cost[0] * _SAME_MINIMUM >= before:
+                break
+
+    def _first_heat(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:
+        return optimizer.run(optimizer.begin(z), RACE[0][1], self.race_deadline)
+
+    def _later_heats(self, optimizer: LevenbergMarquardt, state: Descent) -> Descent:
+        field = len(state.z)
+        for share, steps in RACE[1:]:
+            racers = state.best(max(round(share * field), FINALISTS))
+            state = optimizer.run(racers, steps, self.race_deadline)
+        return state.best(field)
+
+    def _settle(self, objective: Objective, z: Tensor, deadline: float) -> Descent:
+        """Only the leader need converge. Others go on while they can share its lanes at no cost."""
+        optimizer = LevenbergMarquardt(objective, self.box, FINAL_TOLERANCE, self.floor)
+        state = optimizer.begin(z, damping=1e-5).best(FINALISTS)
+        share = min(_NEGLIGIBLE / self.samples, 1e-5)
+        for bout in range(_FINAL_BOUTS + 1):
+            before = state.cost[0].item()
+            if optimizer.promise(state) <= _SURE * share * before + self.floor:
+                break
+            # One step is taken however late it is.
+            state = optimizer.run(state, *((_BOUT_STEPS, deadline) if bout else (1,))).best(
+                FINALISTS
+            )
+            stalled = bout and not before - state.cost[0].item() > share * before + self.floor
+            if stalled or time.monotonic() > deadline:
+                break
+        return state
 
 
 def _distinct(state: Descent, count: int) -> Descent:

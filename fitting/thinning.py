@@ -1,30 +1,33 @@
 """A small stand-in for the recordings, on which trying many starts is cheap.
 
-A response changes fast just after its input does, and slowly later. So samples are kept densely
-after each change and sparsely later, each with the mean and the weight of those it stands for.
+A response changes fast just after its input does, and ever more slowly later. So each stretch of
+held input is cut into panels that double in length. A panel's samples are replaced by a few nodes
+of the polynomial that fits them best, each weighted so that sums over nodes equal sums over samples.
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from odesim.recording import Array, Recording
 from odesim.solvers.sensitivity import Sweep
 
-# (samples in one step, samples since the change before it is allowed), longest first.
-_STEPS = ((256, 8192), (16, 64), (4, 16))
-_FEWEST_STEPS = 3  # each length of step costs a propagator, which fewer would not repay
+# A panel's nodes. They lie near those of Lobatto's rule, which is what makes so few enough, and
+# the steps between them are powers of two, whose propagators follow from each other.
+_NODES = np.array([0, 1, 3, 5, 6])
+#: How often panels may double in length: if the response only relaxes, and if it may do anything.
+RELAXING, RESTLESS = 10, 3
 # The stand-in costs at most this many samples, where each new input level costs _LEVEL_COST.
 _BUDGET, _LEVEL_COST = 12_000, 20
 _BLOCK, _FLAT = 16, 0.05
 
 
-def thinned(recordings: Sequence[Recording]) -> dict[int, Sweep]:
+def thinned(recordings: Sequence[Recording], doublings: int) -> dict[int, Sweep]:
     """Stand-ins for as many of the recordings as the budget allows, by their place in the list."""
-    sweeps: dict[int, Sweep] = {}
-    left = _BUDGET
+    every, sweeps, left = _thin(recordings, doublings), {}, _BUDGET
     for place in _spread_out(len(recordings)):
-        sweep = _thin(recordings[place])
+        sweep = every[place]
         cost = np.cumsum(1 + _LEVEL_COST * _new_levels(sweep.input))
         if cost[-1] > left:
             if not sweeps:
@@ -48,13 +51,9 @@ def _new_levels(u: Array) -> np.ndarray:
     return first
 
 
-def _changes(u: Array) -> np.ndarray:
-    return np.flatnonzero((u[1:] != u[:-1]).any(axis=1)) + 1
-
-
 def _levelled(u: Array) -> Array:
     """A measured or smooth input, with each block that is nearly flat replaced by its mean."""
-    if len(_changes(u)) < len(u) / 4:
+    if np.count_nonzero(u[1:] != u[:-1]) < len(u) / 4:
         return u
     u = u.copy()
     blocks = u[: len(u) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, u.shape[1])
@@ -63,27 +62,68 @@ def _levelled(u: Array) -> Array:
     return u
 
 
-def _thin(recording: Recording) -> Sweep:
-    count = len(recording)
-    u = _levelled(recording.stimulus.input.reshape(count, -1))
-    edges = np.concatenate([[0], _changes(u), [count - 1]])
-    kept = np.ones(count, dtype=bool)
-    for run in np.flatnonzero(np.diff(edges) >= _STEPS[-1][1] + _FEWEST_STEPS * _STEPS[-1][0]):
-        begin, end = edges[run], edges[run + 1]
-        for step, wait in _STEPS:
-            if (steps := (end - begin - wait) // step) >= _FEWEST_STEPS:
-                kept[end - steps * step : end].reshape(steps, step)[:, 1:] = False
-                end -= steps * step
-    places = np.flatnonzero(kept)
-    before, after = np.diff(places, prepend=-1), np.diff(places, append=count)
-    reach = np.minimum(before, after) // 2
+def _thin(recordings: Sequence[Recording], doublings: int) -> list[Sweep]:
+    """All at once, laid end to end."""
+    u = np.concatenate([_levelled(r.stimulus.input.reshape(len(r), -1)) for r in recordings])
+    y = np.concatenate([r.output.reshape(len(r), -1) for r in recordings])
+    counted = np.concatenate([r.counted for r in recordings])
+    ends = np.cumsum([len(r) for r in recordings])
+    y[~counted] = 0
+    last = np.append((u[1:] != u[:-1]).any(axis=1) | (counted[1:] != counted[:-1]), True)
+    last[ends - 1] = True
 
-    def window_sums(values: np.ndarray) -> Array:
-        sums = np.concatenate([np.zeros((1, values.shape[1])), np.cumsum(values, axis=0)])
-        return sums[places + reach + 1] - sums[places - reach]
+    kept, nodes, weights, sums = np.ones(len(y), dtype=bool), [], [], []
+    for stride, begins in _panels(np.flatnonzero(last), doublings):
+        weight, to_sums = _rule(stride)
+        inside = begins[:, None] + np.arange(to_sums.shape[1])
+        kept[inside[:, 1:-1]] = False
+        nodes.append((begins[:, None] + stride * _NODES).ravel())
+        weights.append(np.tile(weight, len(begins)))
+        sums.append((to_sums @ y[inside]).reshape(-1, y.shape[1]))
+    plain = np.flatnonzero(kept)
+    places, index = np.unique(np.concatenate([plain, *nodes]), return_inverse=True)
+    weight = np.bincount(index, np.concatenate([np.ones(len(plain)), *weights]))
+    total = np.stack([np.bincount(index, part) for part in np.concatenate([y[plain], *sums]).T], 1)
 
-    counted = recording.counted[:, None]
-    present = window_sums(counted)
-    means = window_sums(np.where(counted, recording.output.reshape(count, -1), 0))
-    weight = (before + after) / 2 * (present[:, 0] == 2 * reach + 1)
-    return Sweep(after * recording.stimulus.dt, u[places], means / np.maximum(present, 1), weight)
+    parts = (np.diff(places, append=len(y)), u[places], total / weight[:, None])
+    parts += (weight * counted[places],)
+    edges = [0, *np.searchsorted(places, ends)]
+    return [
+        Sweep(parts[0][a:b] * r.stimulus.dt, *(part[a:b] for part in parts[1:]))
+        for r, a, b in zip(recordings, edges, edges[1:], strict=False)
+    ]
+
+
+def _panels(lasts: np.ndarray, doublings: int) -> list[tuple[int, np.ndarray]]:
+    """(stride, the first samples of its panels), for stretches that end at those samples.
+
+    No panel is longer than the part of its stretch before it. So there are one or two of each
+    length, as the stretch's binary digits ask, and as many of the longest as it takes.
+    """
+    span = _NODES[-1]
+    room = (np.diff(lasts, prepend=-1) - 1) // span
+    ends, room, panels = lasts[room > 1], room[room > 1], []
+    for stride in 2 ** np.arange(doublings, -1, -1):
+        if (count := np.maximum(room // stride - 1, 0)).any():
+            within = np.arange(count.sum()) - np.repeat(np.cumsum(count), count)
+            panels.append((int(stride), np.repeat(ends, count) + within * stride * span))
+            ends, room = ends - count * stride * span, room - count * stride
+    return panels
+
+
+@cache
+def _rule(stride: int) -> tuple[Array, Array]:
+    """A panel's weights, and the matrix that turns its samples into weighted values at the nodes.
+
+    Half of each end sample is the panel's. It takes that from the whole, which stays a node.
+    """
+    at = np.linspace(-1, 1, stride * _NODES[-1] + 1)
+    powers = np.vander(at, len(_NODES))
+    basis = powers @ np.linalg.inv(powers[stride * _NODES])
+    shared = basis.T * np.concatenate([[0.5], np.ones(len(at) - 2), [0.5]])
+    weight = shared.sum(axis=1)
+    to_sums = weight[:, None] * np.linalg.solve(shared @ basis, shared)
+    for end in (0, -1):
+        weight[end] -= 0.5
+        to_sums[end, end] -= 0.5
+    return weight, to_sums

@@ -15,16 +15,17 @@ from torch import Tensor
 
 from odesim.errors import InputError
 from odesim.fitting.batch.engine import Engine, linear_system
+from odesim.fitting.batch.levenberg import Stepper
 from odesim.fitting.coordinates import Coordinates
-from odesim.fitting.levenberg import Descent, LevenbergMarquardt
+from odesim.fitting.levenberg import Descent
 from odesim.fitting.search import FINAL_TOLERANCE, FINALISTS, RACE, ROUGH_TOLERANCE
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import Starts
+from odesim.fitting.stepping import PATIENCE
 from odesim.models.base import Model
 from odesim.solvers import scan
 
 _FINAL_STEPS = 60
-_SETTLED = 4  # idle steps
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,6 @@ class BatchFit:
         self.coordinates = self.starts.coordinates = engine.adopt(coordinates)
         # As a list, the index would be copied to the device at each use.
         self._free = torch.tensor(coordinates.free).to(engine.device)
-        self.coordinates.free = self._free  # type: ignore[assignment]
 
     def draw(self, cells: Cells) -> Tensor:
         """The random numbers of one fit. Each cell's depend on its own seed alone."""
@@ -117,23 +117,17 @@ class BatchFit:
 
     def _gram(self, cells: Cells, z: Tensor) -> Tensor:
         """As an `Objective`, in units of each cell's signal. Rows of z are cell by cell."""
-        theta = self.coordinates.vector(z).unflatten(0, (len(cells.seeds), -1))
+        theta, slopes = self.coordinates.linearised(z)
+        theta = theta.unflatten(0, (len(cells.seeds), -1))
         system, levels = linear_system(self.model), cells.levels[..., None]
         how = (self.engine.hold, self.engine.dt, self.settings.method)
         gram = scan.gram(system, theta, self._free, levels, cells.output, *how)
         gram = (gram / cells.sizes[:, None, None, None] ** 2).flatten(0, 1)
-        scale = torch.nn.functional.pad(self.coordinates.slopes(z), (0, 1), value=1.0)
+        scale = torch.nn.functional.pad(slopes, (0, 1), value=1.0)
         return gram * scale[:, :, None] * scale[:, None, :]
 
-    def _optimizer(
-        self, cells: Cells, box: tuple[Tensor, Tensor], count: int, tolerance: float
-    ) -> LevenbergMarquardt:
-        low, high = (end.expand(-1, count, -1).flatten(0, 1) for end in box)
-        floor = math.prod(cells.output.shape[1:]) * (8 * torch.finfo(self.engine.dtype).eps) ** 2
-        return LevenbergMarquardt(partial(self._gram, cells), (low, high), tolerance, floor)
-
     def _race(self, cells: Cells, z: Tensor, box: tuple[Tensor, Tensor]) -> Descent:
-        begun = self._optimizer(cells, box, z.shape[1], 0).begin(z.flatten(0, 1))
+        begun = Descent.at(partial(self._gram, cells), z.clamp(*box).flatten(0, 1))
         state = Descent(*(field.unflatten(0, z.shape[:2]) for field in begun))
         for share, steps in RACE:
             state = _best(state, max(round(share * z.shape[1]), FINALISTS))
@@ -144,13 +138,15 @@ class BatchFit:
         self, cells: Cells, state: Descent, box: tuple[Tensor, Tensor], steps: int, tolerance: float
     ) -> Descent:
         shape = state.idle.shape
-        optimizer = self._optimizer(cells, box, shape[1], tolerance)
+        low, high = (end.expand(-1, shape[1], -1).flatten(0, 1) for end in box)
+        floor = math.prod(cells.output.shape[1:]) * (8 * torch.finfo(self.engine.dtype).eps) ** 2
+        step = Stepper(partial(self._gram, cells), low, high, tolerance, floor)
         state = Descent(*(field.flatten(0, 1) for field in state))
         for _ in range(steps):
-            settled = state.idle >= _SETTLED
+            settled = state.idle >= PATIENCE
             if settled.is_cpu and settled.all():  # only there is a look free
                 break
-            pairs = zip(state, optimizer.step(state), strict=True)
+            pairs = zip(state, step(state), strict=True)
             state = Descent(*(old.where(_like(settled, old), new) for old, new in pairs))
         return Descent(*(field.unflatten(0, shape) for field in state))
 

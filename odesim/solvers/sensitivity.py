@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -33,13 +34,15 @@ class Sweep:
 
     @classmethod
     def of(cls, recording: Recording) -> "Sweep":
-        weight = recording.counted.astype(np.float64)
-        step = np.broadcast_to(recording.stimulus.dt, len(recording))
-        return cls(step, recording.stimulus.input, recording.output, weight)
+        stimulus, target = recording.stimulus, recording.output
+        if recording.mask is not None:
+            target = np.where(recording.mask, target.T, 0).T
+        step = np.broadcast_to(stimulus.dt, len(recording))
+        return cls(step, stimulus.input, target, recording.counted.astype(np.float64))
 
 
 class Sensitivities:
-    """For the parameters at the places `free`, and `theta` of the shape (rows, parameters).
+    """For the parameters at the places `free`, and `theta` (rows, parameters) in float64 on the CPU.
 
     A traced model carries exact forward sensitivities, and its sweeps may have uneven steps.
     Any other model or solver is differenced.
@@ -57,32 +60,38 @@ class Sensitivities:
         self.edges = np.cumsum([0, *(len(sweep.step) for sweep in sweeps)], dtype=np.int64)
         self.inputs, self.outputs = len(model.inputs), len(model.outputs)
         self.table = np.empty((self.edges[-1], self.inputs + self.outputs + 2))
-        for sweep, part in zip(sweeps, np.split(self.table, self.edges[1:-1]), strict=True):
-            part[:, 0], part[:, -1] = sweep.step, np.sqrt(sweep.weight)
+        for sweep, (a, b) in zip(sweeps, pairwise(self.edges), strict=True):
+            part = self.table[a:b]
+            part[:, 0], part[:, -1] = sweep.step, sweep.weight
             part[:, 1 : 1 + self.inputs] = sweep.input.reshape(len(part), -1)
-            part[:, 1 + self.inputs : -1] = np.nan_to_num(sweep.target).reshape(len(part), -1)
+            part[:, 1 + self.inputs : -1] = sweep.target.reshape(len(part), -1)
         system = system_of(model) if solver in ("auto", "compiled") else None
         self.kernel = system and kernel(
-            plan_for(system, method, self.free), "sensitivity", lane_count()
+            plan_for(system.reduced, method, self.free), "sensitivity", lane_count()
         )
-        self.groups = [0]
+        firsts = [0]
         for sweep_end, edge in enumerate(self.edges[1:], 1):
-            if edge - self.edges[self.groups[-1]] >= _GROUP_SAMPLES or sweep_end == len(sweeps):
-                self.groups.append(sweep_end)
+            if edge - self.edges[firsts[-1]] >= _GROUP_SAMPLES or sweep_end == len(sweeps):
+                firsts.append(sweep_end)
+        table = (TOLERANCE, self.table.ctypes.data, len(self.table))
+        self._groups = [
+            (*table, self.edges.ctypes.data + 8 * a, b - a) for a, b in pairwise(firsts)
+        ]
 
-    def gram(self, theta: Tensor) -> Tensor:
-        """Σ weight·v·vᵀ over all samples, for v = (dy/dp for each free p, y − target).
+    def gram(self, theta: Tensor, slopes: Tensor) -> Tensor:
+        """Σ weight·v·vᵀ over all samples, for v = (dy/dz for each free p, y − target), where
+        `slopes` (rows, free) is dp/dz.
 
         Its blocks are JᵀJ, Jᵀr and rᵀr. The compiled path needs no memory per sample.
         """
-        side = len(self.free) + 1
         if not self.kernel:
-            weighted = self.jacobian(theta) * torch.from_numpy(self.table[:, -1, None, None])
-            return weighted.flatten(1, 2).mT @ weighted.flatten(1, 2)
-        parts = torch.empty(len(self.groups) - 1, len(theta), side, side, dtype=torch.float64)
-        self._run(theta, [part.data_ptr() for part in parts], None)
-        lower = parts.sum(0)
-        return lower + lower.tril(-1).mT
+            v = self.jacobian(theta) * torch.from_numpy(self.table[:, -1, None, None]).sqrt()
+            v[..., :-1] *= slopes[:, None, None]
+            return v.flatten(1, 2).mT @ v.flatten(1, 2)
+        side, slopes = len(self.free) + 1, slopes.contiguous()
+        parts = [slopes.new_empty(theta.shape[0], side, side) for _ in self._groups]
+        self._run(theta, [(slopes.data_ptr(), part.data_ptr(), None) for part in parts])
+        return reduce(torch.add, parts)
 
     def jacobian(self, theta: Tensor) -> Tensor:
         """v at every sample, unweighted: (rows, samples, outputs, free + 1)."""
@@ -91,22 +100,22 @@ class Sensitivities:
             return torch.cat([self._differenced(theta, torch.from_numpy(p)) for p in parts], dim=1)
         shape = (len(theta), len(self.table), self.outputs, len(self.free) + 1)
         result = torch.empty(shape, dtype=torch.float64)
-        self._run(theta, [None] * len(self.groups), result.data_ptr())
+        self._run(theta, [(None, None, result.data_ptr())] * len(self._groups))
         return result
 
-    def _run(self, theta: Tensor, grams: Sequence[int | None], jacobian: int | None) -> None:
+    def _run(self, theta: Tensor, results: Sequence[tuple[int | None, ...]]) -> None:
+        """`results` are the kernel's last arguments, for each group."""
         assert self.kernel
-        call, rows, lines = self.kernel, len(theta), len(self.table)
-        theta = theta.detach().to("cpu", torch.float64).contiguous()
-        shared = (theta.data_ptr(), theta.shape[1], TOLERANCE, self.table.ctypes.data, lines)
-        edges = self.edges.ctypes.data
+        call, theta, (rows, stride) = self.kernel, theta.contiguous(), theta.shape
+        work = len(self.table) * (len(self.free) + 1) * rows
+        shared = work > WORTH_THREADS * call.width and torch.get_num_threads() > 1
+        each = call.width if shared else rows
         jobs = [
-            (first, min(first + call.width, rows), *shared, edges + 8 * a, b - a, gram, jacobian)
-            for first in range(0, rows, call.width)
-            for (a, b), gram in zip(pairwise(self.groups), grams, strict=False)
+            (first, min(first + each, rows), theta.data_ptr(), stride, *group, *result)
+            for first in range(0, rows, each)
+            for group, result in zip(self._groups, results, strict=True)
         ]
-        work = lines * (len(self.free) + 1) * rows
-        run_all(lambda job: call(*job), jobs, work > WORTH_THREADS * call.width)
+        run_all(lambda job: call(*job), jobs, shared)
 
     def _differenced(self, theta: Tensor, table: Tensor) -> Tensor:
         # One batch shares its adaptive steps, so their noise drops out of the differences.

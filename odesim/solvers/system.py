@@ -71,6 +71,24 @@ class System:
         return System(self.initial, self.dynamics, output, self.occupancies)
 
     @cached_property
+    def reduced(self) -> "System":
+        """Without one occupancy, which is what the others leave of 1. That loses its smallest
+        values to rounding, so it must be one that the output does not use."""
+        x, u, p = self.dynamics.arguments
+        unseen = [i for i, state in enumerate(x) if state not in self.output.nodes]
+        if not (self.occupancies and self.is_linear and unseen and len(x) > 1):
+            return self
+        # Each transition out of that state fills a row of the matrix.
+        gone = min(unseen, key=lambda i: sum(j == i for _, j in self.generator[0]))
+        kept = x[:gone] + x[gone + 1 :]
+        whole = (*x[:gone], 1 - sum(kept, ZERO), *x[gone + 1 :])
+        initial, dynamics = (
+            Function((kept, u, p), tuple(f[:gone] + f[gone + 1 :]))
+            for f in (self.initial(node, whole, u, p), self.dynamics(node, whole, u, p))
+        )
+        return System(initial, dynamics, Function((kept, u, p), self.output.results), False)
+
+    @cached_property
     def with_given_start(self) -> "System":
         """The system whose initial state is a run of further parameters."""
         x, u, p = self.dynamics.arguments

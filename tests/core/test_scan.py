@@ -171,7 +171,15 @@ def test_the_gram_matrix_of_held_levels_is_that_of_the_compiled_sensitivities(ho
     for index, (u, y) in enumerate(zip(levels, target, strict=True)):
         u, ones = u.repeat_interleave(hold, 1)[:, :-1].numpy(), np.ones(y.shape[1])
         sweeps = [Sweep(0.5 * ones, a, b, ones) for a, b in zip(u, y.numpy(), strict=True)]
-        assert_same([ours[index]], [Sensitivities(model, free, sweeps).gram(theta[index])], 1e-11)
+        assert_same(
+            [ours[index]],
+            [
+                Sensitivities(model, free, sweeps).gram(
+                    theta[index], torch.ones(theta.shape[1], len(free)).double()
+                )
+            ],
+            1e-11,
+        )
 
 
 def test_off_the_cpu_scan_is_the_default_and_reads_no_value():

@@ -96,6 +96,10 @@ class Value:
         count = getattr(self.raw.type, "count", None)
         return self.cast(ir.VectorType(INTEGER, count) if count else INTEGER)
 
+    def as_float(self) -> "Value":
+        """Of an index."""
+        return Value(self.code, self.code.builder.sitofp(self.raw, DOUBLE))
+
     def cast(self, kind: ir.Type) -> "Value":
         """The same bits as another type."""
         return Value(self.code, self.code.builder.bitcast(self.raw, kind))

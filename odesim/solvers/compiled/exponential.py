@@ -18,7 +18,7 @@ _MOST_SQUARINGS = 100  # a norm of 2e29, past which the result is NaN
 
 
 class Exponential:
-    """For a matrix of `size` whose non-zero entries are at `places`.
+    """For a matrix of `size` whose non-zero entries are at `places`, all in its first `rows`.
 
     A *ladder* is the memory that one exponential fills: the scale, each lane's number of
     squarings, the scaled entries, and E before each squaring. Lanes square as often as their own
@@ -29,10 +29,10 @@ class Exponential:
     """
 
     def __init__(
-        self, code: Code, size: int, places: Sequence[tuple[int, int]], conserving: bool
+        self, code: Code, rows: int, size: int, places: Sequence[tuple[int, int]], conserving: bool
     ) -> None:
         self.code, self.size, self.places, self.conserving = code, size, places, conserving
-        self.area = size * size
+        self.rows, self.area = rows, size * size
         self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
         self._series = exponential_series(size, places, _DEGREE)
         self._spare = code.scratch(self.area)
@@ -121,15 +121,15 @@ class Exponential:
     ) -> None:
         """new = 2·old + Σ left·right in the lanes that square at this level, else old."""
         code, size = self.code, self.size
-        height = Value(code, code.builder.sitofp(level.raw, code.unpack(ladder[1])[0].raw.type))
-        squares = code.spread(height) < ladder[1]
+        squares = code.spread(level.as_float()) < ladder[1]
+        rows = size if by_rows else self.rows
         for j in code.range(size):
-            before = (old + j * size).read(size)
+            before = (old + j * size).read(rows) + [code.constant(0)] * (size - rows)
             after = [value * 2 for value in before]
             for left, right in products:
-                column = (right + j * size).read(size)
-                for i in range(size):
-                    after[i] += dot([left[i + k * size] for k in range(size)], column)
+                column = (right + j * size).read(rows)
+                for i in range(rows):
+                    after[i] += dot([left[i + k * size] for k in range(rows)], column)
             if self.conserving and not by_rows:
                 excess = dot(after, [code.constant(1)] * size)
                 after = [a - excess * unit for a, unit in zip(after, self._unit(j), strict=True)]

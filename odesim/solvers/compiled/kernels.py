@@ -5,10 +5,10 @@ Each handles the rows `first` to `last` of a batch, one row to a lane.
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
-from odesim.solvers.compiled.arithmetic import dot, emit, smaller
+from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
 from odesim.solvers.compiled.machine import Kernel, Writer
@@ -60,6 +60,17 @@ def _start(stepper: Stepper, u: list[Value]) -> Memory:
     return code.variables(x + [code.constant(math.inf)] * (plan.carried - len(x)))
 
 
+def _key(inputs: _Rows, sample: Value, count: int) -> list[Value]:
+    code = inputs.code
+    sample = larger(smaller(sample, code.args["samples"] - 1), 0)
+    return [*inputs.read(sample * count, count), code.spread(code.args["dt"])]
+
+
+def _table_key(line: Memory, count: int) -> list[Value]:
+    dt, *u = map(line.code.spread, line.read(count + 1))
+    return [*u, dt]
+
+
 def _tape(code: Code, plan: Plan, first: Value, sample: Value) -> Memory:
     block = (first - code.args["first"]) // code.width
     return code.args["tape"].as_lanes() + (block * code.args["samples"] + sample) * plan.carried
@@ -81,6 +92,7 @@ def _trajectory(code: Code, plan: Plan) -> None:
             with code.when(args["tape"].given):
                 _tape(code, plan, first, sample).write(carried)
             with code.when(sample + 1 < args["samples"]):
+                stepper.upcoming = partial(_key, inputs, sample + 1, m)
                 now.write(stepper.advance(carried, u, code.spread(args["dt"])))
 
 
@@ -105,6 +117,7 @@ def _adjoint(code: Code, plan: Plan) -> None:
             carried = _tape(code, plan, first, sample).read(plan.carried)
             u = inputs.read(sample * m, m)
             with code.when(sample + 1 < args["samples"]):
+                stepper.upcoming = partial(_key, inputs, sample - 1, m)
                 now.write(stepper.retreat(carried, u, code.spread(args["dt"]), now.read(n)))
             at = (carried[:n], u, stepper.parameters)
             pull(system.output, *at, weights.read(sample * outputs, outputs))
@@ -119,10 +132,11 @@ def _adjoint(code: Code, plan: Plan) -> None:
 
 def _sensitivity(code: Code, plan: Plan) -> None:
     """Runs every row through the same sweeps. `table` has a line for each sample: its step, the
-    inputs, the targets and the square root of its weight. Sweep s is lines `edges[s:s+2]`.
+    inputs, the targets and its weight. Sweep s is lines `edges[s:s+2]`.
 
     For v = (dy/dp for each free p, y − target), it writes v to `jacobian` (rows, lines, outputs,
-    free + 1), and the lower triangle of Σ weight·v·vᵀ to `gram`. Either may be null.
+    free + 1), and Σ weight·v·vᵀ to `gram`. Either may be null. In `gram`, each dy/dp is multiplied
+    by its `slopes` (rows, free).
     """
     args, system, (n, m, _, outputs) = code.args, plan.system, plan.system.sizes
     free, side, line_size = len(plan.free), len(plan.free) + 1, m + outputs + 2
@@ -135,7 +149,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
             strict=True,
         )
     ]
-    sensitivities, gram = code.scratch(free * n), code.scratch(side * side)
+    sensitivities, gram, scale = map(code.scratch, (free * n, side * side, side))
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first, sensitivities=sensitivities)
         jacobian = _Rows(args["jacobian"], args["lines"] * outputs * side, first)
@@ -162,14 +176,21 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                     with code.when(args["jacobian"].given):
                         jacobian.write((line * outputs + output) * side, v)
                     with code.when(args["gram"].given):
-                        v = [value * weight for value in v]
                         for i in range(side):
-                            (gram + i * side).accumulate([v[i] * other for other in v[: i + 1]])
+                            weighted = v[i] * weight
+                            (gram + i * side).accumulate([weighted * w for w in v[: i + 1]])
                 with code.when(line + 1 < end):
+                    stepper.upcoming = partial(
+                        _table_key, args["table"] + (line + 1) * line_size, m
+                    )
                     now.write(stepper.advance(carried, u, dt))
         with code.when(args["gram"].given):
-            for entry in code.range(side * side):
-                _Rows(args["gram"], side * side, first).write(entry, [gram[entry]])
+            scale.write([*_Rows(args["slopes"], free, first).read(0, free), 1])
+            result = _Rows(args["gram"], side * side, first)
+            for i in code.range(side):
+                for j in code.range(side):
+                    entry = gram[larger(i, j) * side + smaller(i, j)]
+                    result.write(i * side + j, [entry * (scale[i] * scale[j])])
 
 
 #: For each kernel, its arguments in order, and the function that writes it.
@@ -183,7 +204,7 @@ _KERNELS: dict[str, tuple[dict[str, str], Writer]] = {
         {
             **_COMMON,
             **{"table": "array", "lines": "int", "edges": "ints", "sweeps": "int"},
-            **{"gram": "array", "jacobian": "array"},
+            **{"slopes": "array", "gram": "array", "jacobian": "array"},
         },
         _sensitivity,
     ),

@@ -1,7 +1,7 @@
 """What a kernel asks of an integration method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from odesim.solvers.compiled.code import Code, Memory, Value
@@ -42,6 +42,8 @@ class Stepper(ABC):
         self.code, self.plan, self.parameters = code, plan, parameters
         self.sensitivities, self.gradient = sensitivities, gradient
         self.states, self.inputs = plan.system.sizes[:2]
+        #: Reads the inputs and the step of the sample that comes next in the kernel's loop.
+        self.upcoming: Callable[[], list[Value]]
         self.prepare()
 
     @abstractmethod
