@@ -1,17 +1,18 @@
 """The time that one stimulus design takes to reach an objective, beside CasADi with Ipopt.
 
-    python benchmarks/design.py [--patience 20]
+    python benchmarks/design.py [--seeds 5] [--patience 20]
 
-The problem is Eq. 7 in the default stimulus space, without its two costs, on one core. The goal is
-99% of the squared separation that odesim's default number of starts and iterations reaches. The
-peer shoots through CasADi compiled to C, at one RK4 step a sample, tries the same kind of random
-starts in turn, and is stopped the moment it meets the goal. odesim is timed with its defaults,
-and with one block of starts and the fewest iterations that meet the goal.
+The problem is Eq. 7 in the default stimulus space, without its two costs, on one core. odesim makes
+a whole design, and the goal is 99% of its squared separation. The peer shoots through CasADi
+compiled to C, at one RK4 step a sample, tries the same kind of random starts in turn, and is stopped
+the moment it meets the goal. Each time is the median over the seeds.
 """
 
 import argparse
+import os
 import time
-from dataclasses import replace
+from functools import partial
+from itertools import combinations
 from tempfile import TemporaryDirectory
 
 import peers
@@ -26,15 +27,19 @@ from odesim.control import DesignSettings, StimulusSpace, design_stimulus  # noq
 
 SPACE = StimulusSpace()
 SETTINGS = DesignSettings(criterion="separation", amplitude_cost=0, memory_cost=0)
-PAIRS = [("opsin4", "opsin6"), ("opsin4_hill", "opsin6_hill"), ("opsin3_hill", "opsin4")]
+PAIRS = [
+    *combinations(("opsin3", "opsin4", "opsin6"), 2),
+    ("opsin4_hill", "opsin6_hill"),
+    ("opsin3_hill", "opsin4"),
+]
 
 
 class Watch(ca.Callback):
     """Stops Ipopt at the goal."""
 
-    def __init__(self, goal):
+    def __init__(self):
         super().__init__()
-        self.goal, self.met = goal, False
+        self.met = False
         self.construct("watch", {})
 
     def get_n_in(self):
@@ -50,6 +55,7 @@ class Watch(ca.Callback):
 
 
 def with_ipopt(models, goal, patience, folder):
+    """A function from a seed to the seconds that the goal takes, or infinity."""
     w = ca.MX.sym("w", SPACE.steps)
     held = ca.vec(ca.repmat(w.T, SPACE.hold, 1))
     u = SPACE.high * ca.vertcat(ca.DM.zeros(SPACE.lead), held).T
@@ -69,7 +75,7 @@ def with_ipopt(models, goal, patience, folder):
     gradient = peers.in_c(
         ca.Function("nlp_grad_f", [w, none], [cost, ca.gradient(cost, w)]), folder
     )
-    watch = Watch(goal)
+    watch = Watch()
     ipopt = {
         "hessian_approximation": "limited-memory",
         "print_level": 0,
@@ -80,36 +86,44 @@ def with_ipopt(models, goal, patience, folder):
     options = {"ipopt": ipopt, "print_time": False, "iteration_callback": watch, "grad_f": gradient}
     options |= {"no_nlp_grad": True, "calc_lam_p": False}
     solver = ca.nlpsol("design", "ipopt", {"x": w, "f": value(w, []), "g": energy}, options)
-    random, began = np.random.default_rng(0), time.process_time()
-    while not watch.met and time.process_time() < began + patience:
-        start = SPACE.telegraph(random, graded=random.random() < 0.5) / SPACE.high
-        solver(x0=start, lbx=0, ubx=1, lbg=SPACE.energy_floor)
-    return time.process_time() - began, watch.met
+
+    def race(seed):
+        random, began, watch.met = np.random.default_rng(seed), time.process_time(), False
+        while not watch.met and time.process_time() < began + patience:
+            start = SPACE.telegraph(random, graded=random.random() < 0.5) / SPACE.high
+            solver(x0=start, lbx=0, ubx=1, lbg=SPACE.energy_floor)
+        return time.process_time() - began if watch.met else np.inf
+
+    return race
 
 
-def compare(names, patience, folder):
-    models = [odesim.load_model(name) for name in names]
-
-    def design(settings):
-        return design_stimulus(models, SPACE, settings).separation ** 2
-
-    goal = 0.99 * design(SETTINGS)
-    briefer = (replace(SETTINGS, starts=8, iterations=n) for n in range(4, 61, 4))
-    brief = next((settings for settings in briefer if design(settings) >= goal), SETTINGS)
-    ours = peers.best_times({"default": lambda: design(SETTINGS), "brief": lambda: design(brief)})
-    peer_s, met = with_ipopt(models, goal, patience, folder)
-    over = "" if met else "over "
-    cells = [f"{seconds:.3f}" for seconds in ours.values()] + [f"{over}{peer_s:.2f}"]
-    ratios = [f"{over}{peer_s / seconds:.1f}" for seconds in ours.values()]
-    print("|", " | ".join([" and ".join(names), *cells, *ratios]), "|", flush=True)
+def compare(names, seeds, patience, folder):
+    design = partial(design_stimulus, [odesim.load_model(name) for name in names], SPACE, SETTINGS)
+    compile_s = peers.timed(design, time.perf_counter)[0]
+    goal = 0.99 * np.median([design(seed=seed).separation ** 2 for seed in range(seeds)])
+    build = partial(with_ipopt, design.args[0], goal, patience, folder)
+    peer_compile_s, race = peers.timed(build, time.perf_counter)
+    ours, theirs = [], []
+    for seed in range(seeds):
+        # Both get the best of a few tries, unless a try is too long for chance to matter.
+        ours.append(min(peers.timed(partial(design, seed=seed))[0] for _ in range(3)))
+        first = race(seed)
+        theirs.append(min(first, race(seed), race(seed)) if first < 1 else first)
+    ours, theirs = np.median(ours), np.median(theirs)
+    over, theirs = "over " if theirs == np.inf else "", min(theirs, patience)
+    cells = [f"{1000 * ours:.2f}", f"{over}{1000 * theirs:,.1f}", f"{over}{theirs / ours:,.1f}"]
+    row = [" and ".join(names), *cells, f"{compile_s:.1f}, {peer_compile_s:.1f}"]
+    print("|", " | ".join(row), "|", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--patience", type=float, default=20, help="seconds for the peer")
-    patience = parser.parse_args().patience
-    print("| Models | Default (s) | To the goal | Ipopt | Ratio, default | Ratio, to the goal |")
-    print("|---" * 6 + "|")
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    print("| Models | odesim (ms) | CasADi with Ipopt | Ratio | Compiling (s): ours, theirs |")
+    print("|---" * 5 + "|")
     with TemporaryDirectory() as folder:
+        os.environ["ODESIM_CACHE"] = folder
         for pair in PAIRS:
-            compare(pair, patience, folder)
+            compare(pair, options.seeds, options.patience, folder)

@@ -12,6 +12,15 @@ from functools import cache
 from pathlib import Path
 
 
+def opsin3(xp, p, u):
+    a, r = p[0] * u, p[2] * u
+    return (
+        [0, 0],
+        lambda x: [a * (1 - x[0] - x[1]) - p[1] * x[0], p[1] * x[0] - r * x[1]],
+        lambda x: p[3] * x[0],
+    )
+
+
 def opsin3_hill(xp, p, u):
     ka, kr, gd, gr0, phi, n, q, g = p
     hp, hq = _hill(xp, u, phi, n), _hill(xp, u, phi, q)

@@ -10,7 +10,7 @@ from torch import Tensor
 from odesim.control.space import DesignSettings, StimulusSpace
 from odesim.models.base import Model
 from odesim.models.layout import Layout
-from odesim.recording import Stimulus
+from odesim.recording import Array, Stimulus
 from odesim.solvers import simulate
 
 
@@ -56,6 +56,12 @@ class Criterion:
             at = (np.arange(space.lead, space.samples) + 0.5) * space.dt_ms // stimulus.dt
             held = np.append(stimulus.input, space.rest)[np.minimum(at.astype(int), len(stimulus))]
             self._overlap.index_add_(0, self._step_of, self.of_levels(held) / space.samples)
+
+    @property
+    def costs(self) -> Array:
+        """(steps, 2): the factors of w and of w² in the two costs."""
+        memory = self.settings.memory_cost * self._overlap.numpy()
+        return np.stack([memory, self.settings.amplitude_cost * self.shares.numpy()], axis=1)
 
     def of_levels(self, levels: np.ndarray) -> Tensor:
         return torch.from_numpy((levels - self.space.rest) / self.span)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -12,14 +13,16 @@ from torch import Tensor
 from odesim.control import ipopt
 from odesim.control.ascent import ascend
 from odesim.control.criterion import Criterion, disagreement
+from odesim.control.exchange import Exchange, can_exchange
 from odesim.control.information import InformedCriterion
 from odesim.control.space import DesignSettings, StimulusSpace
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
 from odesim.recording import Stimulus
 from odesim.solvers import respond
+from odesim.solvers.system import system_of
 
-_SCALE_ITERATIONS = 8
+_SCALE_ITERATIONS, _SCALE_SWEEPS = 8, 2
 _INFORMED_STARTS = 3  # each costs a simulation for every parameter, and gets a third of the steps
 _IPOPT_STARTS = 2
 _IPOPT_PATIENCE = 4  # Ipopt's iterations for each of `iterations`: it has far fewer starts
@@ -85,20 +88,14 @@ def design_stimulus(
     informed = settings.criterion != "separation"
     criterion = InformedCriterion(*problem, noise) if informed else Criterion(*problem)
     random = np.random.default_rng([seed, len(previous), 7])
-    levels = [space.telegraph(random, graded=bool(i % 2)) for i in range(settings.starts)]
-    starts = criterion.of_levels(np.stack(levels))
-
-    iterations = settings.iterations
-    if informed:
-        starts, iterations = _promising(criterion, starts, deadline), -(-iterations // 3)
-    near, typical = ascend(criterion.gain, criterion.project, starts, _SCALE_ITERATIONS, deadline)
-    criterion.scale = typical.max().item() if typical.max() > 0 else 1.0
-    if settings.method == "ipopt":
-        w, failure = _by_ipopt(criterion, near, deadline)
-    else:
-        starts = near if informed else starts
-        points, values = ascend(criterion, criterion.project, starts, iterations, deadline)
-        w, failure = points[values.argmax()], ""
+    starts = criterion.of_levels(space.telegraph(random, np.arange(settings.starts) % 2))
+    exchanges = _exchanges(criterion, starts)
+    w, failure = None, ""
+    if len(exchanges) == 1 and not informed:
+        w = _by_exchange(criterion, exchanges[0], deadline)
+    if w is None:
+        starts = _promising(criterion, starts, exchanges, deadline)
+        w, failure = _by_gradient(criterion, starts, deadline)
     reached = criterion.separation(w[None]).sqrt().item() if len(models) > 1 else 0.0
     if time.monotonic() > deadline:
         failure = "The time for the design ran out"
@@ -108,16 +105,58 @@ def design_stimulus(
     return Design(space.stimulus(criterion.levels(w).numpy()), reached, not failure, message)
 
 
-def _promising(criterion: Criterion, starts: Tensor, deadline: float) -> Tensor:
-    """The best few for a costly gain, after half have climbed the cheap separation."""
-    starts = criterion.project(starts)
-    if len(criterion.models) > 1:
-        half = starts[: -(-len(starts) // 2)]
-        half[:] = ascend(
-            criterion.separation, criterion.project, half, _SCALE_ITERATIONS, deadline
-        )[0]
+def _exchanges(criterion: Criterion, starts: Tensor) -> list[Exchange]:
+    """One for each pair of models, or none."""
+    if criterion.settings.method != "auto" or criterion.solver not in ("auto", "compiled"):
+        return []
+    traced = [(system_of(model), theta.numpy()) for model, theta in criterion.models]
+    able = [(s, theta) for s, theta in traced if s and can_exchange(s, criterion.space)]
+    pairs = combinations(able if len(able) == len(traced) else [], 2)
+    return [Exchange(pair, criterion.space, starts.numpy()) for pair in pairs]
+
+
+def _by_exchange(criterion: Criterion, exchange: Exchange, deadline: float) -> Tensor | None:
+    """None if the best stimulus is too weak, since an exchange does not see the energy floor."""
+    costs, sweeps = criterion.costs, criterion.settings.iterations
+    if costs.any():
+        typical = exchange.improve(0 * costs, _SCALE_SWEEPS, deadline).max()
+        costs = costs * (typical if typical > 0 else 1.0)
+    for fine in (False, True):
+        exchange.improve(costs, sweeps, deadline, fine)
+    w = torch.from_numpy(exchange.w[0])
+    return w if criterion.energy(w) >= criterion.space.energy_floor else None
+
+
+def _promising(
+    criterion: Criterion, starts: Tensor, exchanges: Sequence[Exchange], deadline: float
+) -> Tensor:
+    """Half of the starts climb the cheap separation. For a costly gain, only the best few stay."""
+    starts, informed = criterion.project(starts), isinstance(criterion, InformedCriterion)
+    half = starts[: -(-len(starts) // 2)]
+    if exchanges:
+        for exchange in exchanges:
+            exchange.improve(0 * criterion.costs, _SCALE_SWEEPS, deadline)
+        in_turn = np.stack([exchange.w for exchange in exchanges], axis=1)
+        half[:] = criterion.project(torch.from_numpy(in_turn).flatten(0, 1)[: len(half)])
+    elif informed and len(criterion.models) > 1:
+        climb = (criterion.separation, criterion.project, half, _SCALE_ITERATIONS, deadline)
+        half[:] = ascend(*climb)[0]
+    if not informed:
+        return starts
     gains = torch.cat([criterion.gain(some) for some in starts.split(_INFORMED_STARTS)])
     return starts[gains.nan_to_num(-math.inf).argsort(descending=True)[:_INFORMED_STARTS]]
+
+
+def _by_gradient(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Tensor, str]:
+    near, typical = ascend(criterion.gain, criterion.project, starts, _SCALE_ITERATIONS, deadline)
+    criterion.scale = typical.max().item() if typical.max() > 0 else 1.0
+    if criterion.settings.method == "ipopt":
+        return _by_ipopt(criterion, near, deadline)
+    iterations = criterion.settings.iterations
+    if isinstance(criterion, InformedCriterion):
+        starts, iterations = near, -(-iterations // 3)
+    points, values = ascend(criterion, criterion.project, starts, iterations, deadline)
+    return points[values.argmax()], ""
 
 
 def _by_ipopt(criterion: Criterion, starts: Tensor, deadline: float) -> tuple[Tensor, str]:

@@ -6,12 +6,14 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from odesim.errors import InputError, check_choice, check_number
 from odesim.recording import Array, Channel, Recording, Stimulus
 
 MAX_SAMPLES = 2_000_000
 _MOST_STEPS_LIKE_DATA = 500
+_SIZES = np.array([1, 1, 0.5, 0.2, 0.05])  # of graded levels
 
 
 @dataclass(frozen=True)
@@ -113,22 +115,27 @@ class StimulusSpace:
         """Levels of the usual protocol: one long pulse."""
         return np.where(np.arange(self.steps) < self.steps / 2, self.strongest, self.rest)
 
-    def telegraph(self, random: np.random.Generator, graded: bool) -> Array:
+    def telegraph(self, random: np.random.Generator, graded: ArrayLike) -> Array:
         """Levels that leave rest and return at random times: to the ends of the range, or if
-        `graded` to levels of every size, as saturation needs."""
-        mean_length = np.sqrt(self.steps) * 2 ** random.uniform(-2, 0.5)
-        stretch = np.cumsum(random.random(self.steps) < 1 / max(mean_length, 1.5))
-        ends = [end for end in (self.low, self.high) if end != self.rest]
-        sizes = random.choice([1, 1, 0.5, 0.2, 0.05] if graded else [1], self.steps + 1)
-        levels = self.rest + (random.choice(ends, self.steps + 1) - self.rest) * sizes
-        return np.where((stretch - stretch[0]) % 2, self.rest, levels[stretch])
+        `graded` to levels of every size, as saturation needs. Several flags give several rows."""
+        flags, steps = np.reshape(graded, (-1, 1)), self.steps
+        mean_length = np.sqrt(steps) * 2 ** random.uniform(-2, 0.5, flags.shape)
+        switches = random.random((len(flags), steps)) < 1 / np.maximum(mean_length, 1.5)
+        stretch, shape = switches.cumsum(axis=1), (len(flags), steps + 1)
+        ends = np.array([end - self.rest for end in (self.low, self.high) if end != self.rest])
+        sizes = np.where(flags, _SIZES[random.integers(len(_SIZES), size=shape)], 1)
+        away = ends[random.integers(len(ends), size=shape)] * sizes
+        away = away[np.arange(len(flags))[:, None], stretch] * ((stretch - stretch[:, :1] + 1) % 2)
+        return (self.rest + away).reshape(*np.shape(graded), steps)
 
 
 @dataclass(frozen=True)
 class DesignSettings:
     """
     Attributes:
-        method: "gradient" is projected gradient ascent from many starts. "ipopt" uses cyipopt.
+        method: "gradient" is projected gradient ascent from many starts, and "ipopt" uses cyipopt.
+            "auto" begins with coordinate exchange if the models are linear in their states. That
+            solves Eq. 7 for two models, and gives "gradient" its starts in every other case.
         criterion: What a stimulus maximises. "separation" is the difference of the predictions
             (Eq. 7). "refit" is what would be left of it after refitting (T-optimality).
             "precision" is the information on the parameters (D-optimality).
@@ -143,7 +150,7 @@ class DesignSettings:
         sharpen: In a loop, further recordings after a win, for the "precision" of the winner.
     """
 
-    method: str = "gradient"
+    method: str = "auto"
     amplitude_cost: float = 0.05
     memory_cost: float = 0.1
     memory: int = 5
@@ -154,7 +161,7 @@ class DesignSettings:
     sharpen: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("design method", self.method, ("gradient", "ipopt"))
+        check_choice("design method", self.method, ("auto", "gradient", "ipopt"))
         check_choice("design criterion", self.criterion, ("separation", "refit", "precision"))
         check_choice("design contest", self.contest, ("joint", "tournament"))
         check_number("sharpen", self.sharpen, at_least=0, whole=True)

@@ -52,7 +52,7 @@ class Batch:
         self.space, self.fitting, self.design = loops[0].space, loops[0].fitting, loops[0].design
         space = self.space
         how = self.design
-        self._together = (how.method, how.criterion, how.sharpen) == ("gradient", "separation", 0)
+        self._together = how.method != "ipopt" and (how.criterion, how.sharpen) == ("separation", 0)
         if not self._together and device.type != "cpu":
             raise InputError(
                 "Off the CPU, the design is Eq. 7 by gradient ascent. Use design.method=gradient "
@@ -146,7 +146,7 @@ class Batch:
         loop = self.loops[index]
         random = np.random.default_rng([loop.seed, len(loop.rounds), 7])
         count = self.design.starts
-        return np.stack([self.space.telegraph(random, graded=bool(i % 2)) for i in range(count)])
+        return self.space.telegraph(random, np.arange(count) % 2)
 
     def _levels_of(self, stimuli: Iterable[Stimulus]) -> Tensor:
         return self.engine.tensor(np.stack([one.input[:: self.engine.hold] for one in stimuli]))

@@ -45,6 +45,10 @@ class System:
         return self.dynamics.is_affine(STATES)
 
     @cached_property
+    def has_linear_output(self) -> bool:
+        return self.output.is_affine(STATES)
+
+    @cached_property
     def generator(self) -> tuple[list[tuple[int, int]], Function]:
         """For a linear system, the places of the non-zero entries of [A b], and a function of
         (inputs, parameters) that gives them."""

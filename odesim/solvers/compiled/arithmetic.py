@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-from odesim.solvers.compiled.code import INTEGER, Code, Value
+from odesim.solvers.compiled.code import Code, Value
 from odesim.solvers.graph import Function, Node
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
@@ -76,8 +76,7 @@ def smaller(a: Value, b: Any) -> Value:
 
 def most(counts: Value) -> Value:
     """The largest of the lanes' whole numbers, as an index."""
-    code = counts.code
-    return Value(code, code.builder.fptosi(reduce(larger, code.unpack(counts)).raw, INTEGER))
+    return reduce(larger, counts.code.unpack(counts)).as_index()
 
 
 def _apply(code: Code, op: str, *args: Any) -> Value:

@@ -100,6 +100,10 @@ class Value:
         """Of an index."""
         return Value(self.code, self.code.builder.sitofp(self.raw, DOUBLE))
 
+    def as_index(self) -> "Value":
+        """Of one whole number."""
+        return Value(self.code, self.code.builder.fptosi(self.raw, INTEGER))
+
     def cast(self, kind: ir.Type) -> "Value":
         """The same bits as another type."""
         return Value(self.code, self.code.builder.bitcast(self.raw, kind))
@@ -238,7 +242,9 @@ class Code:
         self.builder.branch(head)
         self.builder.position_at_end(after)
 
-    def range(self, stop: Value | int, start: Value | int = 0, step: int = 1) -> Iterator[Value]:
+    def range(
+        self, stop: Value | int, start: Value | int = 0, step: Value | int = 1
+    ) -> Iterator[Value]:
         """A loop in the kernel. Python runs the body once, to write it."""
         counter = self.variables([self.index(start)])
         with self.as_long_as(lambda: counter[0] < stop):

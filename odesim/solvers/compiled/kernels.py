@@ -30,7 +30,7 @@ _RUN = {
 }
 
 
-class _Rows:
+class Rows:
     """One block of rows of a batched array. Spare lanes repeat the last row."""
 
     def __init__(self, array: Memory, stride: Value | int, first: Value) -> None:
@@ -48,7 +48,7 @@ class _Rows:
 
 
 def _begin(code: Code, plan: Plan, first: Value, **memory: Memory) -> Stepper:
-    theta = _Rows(code.args["theta"], code.args["theta_stride"], first)
+    theta = Rows(code.args["theta"], code.args["theta_stride"], first)
     return _STEPPERS.get(plan.method, Fixed)(
         code, plan, theta.read(0, plan.system.sizes[2]), **memory
     )
@@ -60,7 +60,7 @@ def _start(stepper: Stepper, u: list[Value]) -> Memory:
     return code.variables(x + [code.constant(math.inf)] * (plan.carried - len(x)))
 
 
-def _key(inputs: _Rows, sample: Value, count: int) -> list[Value]:
+def _key(inputs: Rows, sample: Value, count: int) -> list[Value]:
     code = inputs.code
     sample = larger(smaller(sample, code.args["samples"] - 1), 0)
     return [*inputs.read(sample * count, count), code.spread(code.args["dt"])]
@@ -81,8 +81,8 @@ def _trajectory(code: Code, plan: Plan) -> None:
     args, (n, m, _, outputs) = code.args, plan.system.sizes
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first)
-        inputs = _Rows(args["u"], args["u_stride"], first)
-        y = _Rows(args["y"], args["samples"] * outputs, first)
+        inputs = Rows(args["u"], args["u_stride"], first)
+        y = Rows(args["y"], args["samples"] * outputs, first)
         now = _start(stepper, inputs.read(0, m))
         for sample in code.range(args["samples"]):
             carried, u = now.read(plan.carried), inputs.read(sample * m, m)
@@ -103,9 +103,9 @@ def _adjoint(code: Code, plan: Plan) -> None:
     for first in code.range(args["last"], args["first"], code.width):
         gradient = code.variables([zero] * p)
         stepper = _begin(code, plan, first, gradient=gradient)
-        inputs = _Rows(args["u"], args["u_stride"], first)
-        weights = _Rows(args["y_gradient"], args["samples"] * outputs, first)
-        for_input = _Rows(args["u_gradient"], args["samples"] * m, first)
+        inputs = Rows(args["u"], args["u_stride"], first)
+        weights = Rows(args["y_gradient"], args["samples"] * outputs, first)
+        for_input = Rows(args["u_gradient"], args["samples"] * m, first)
         now = code.variables([zero] * (n + m))  # the adjoint, then this sample's input gradient
 
         def pull(function: Function, *groups: Sequence[Value]) -> None:
@@ -127,7 +127,7 @@ def _adjoint(code: Code, plan: Plan) -> None:
                 for_input.write(sample * m, (now + n).read(m))
         stepper.finish()
         with code.when(args["theta_gradient"].given):
-            _Rows(args["theta_gradient"], p, first).write(0, gradient.read(p))
+            Rows(args["theta_gradient"], p, first).write(0, gradient.read(p))
 
 
 def _sensitivity(code: Code, plan: Plan) -> None:
@@ -152,7 +152,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
     sensitivities, gram, scale = map(code.scratch, (free * n, side * side, side))
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first, sensitivities=sensitivities)
-        jacobian = _Rows(args["jacobian"], args["lines"] * outputs * side, first)
+        jacobian = Rows(args["jacobian"], args["lines"] * outputs * side, first)
         gram.clear(side * side)
         for sweep in code.range(args["sweeps"]):
             begin, end = (args["edges"] + sweep).read(2)
@@ -185,8 +185,8 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                     )
                     now.write(stepper.advance(carried, u, dt))
         with code.when(args["gram"].given):
-            scale.write([*_Rows(args["slopes"], free, first).read(0, free), 1])
-            result = _Rows(args["gram"], side * side, first)
+            scale.write([*Rows(args["slopes"], free, first).read(0, free), 1])
+            result = Rows(args["gram"], side * side, first)
             for i in code.range(side):
                 for j in code.range(side):
                     entry = gram[larger(i, j) * side + smaller(i, j)]
