@@ -32,7 +32,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--methods", nargs="+", default=["gradient", "ipopt"])
+    parser.add_argument("--methods", nargs="+", default=["auto", "ipopt"])
     options, failures = parser.parse_args(), 0
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     for method in options.methods:

@@ -2,10 +2,10 @@
 
     python benchmarks/design.py [--seeds 5] [--patience 20]
 
-The problem is Eq. 7 in the default stimulus space, without its two costs, on one core. odesim makes
-a whole design, and the goal is 99% of its squared separation. The peer shoots through CasADi
-compiled to C, at one RK4 step a sample, tries the same kind of random starts in turn, and is stopped
-the moment it meets the goal. Each time is the median over the seeds.
+The problem is Eq. 7 in the default stimulus space, without its two costs, on one core. odesim
+makes a whole design, and the goal is 99% of its squared separation. The peer shoots through CasADi
+compiled to C, at one RK4 step a sample, tries the same kind of random starts in turn, and is
+stopped the moment it meets the goal. Each time is the median over the seeds.
 """
 
 import argparse

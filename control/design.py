@@ -136,8 +136,11 @@ def _promising(
     if exchanges:
         for exchange in exchanges:
             exchange.improve(0 * criterion.costs, _SCALE_SWEEPS, deadline)
-        in_turn = np.stack([exchange.w for exchange in exchanges], axis=1)
-        half[:] = criterion.project(torch.from_numpy(in_turn).flatten(0, 1)[: len(half)])
+        in_turn = np.stack([exchange.w for exchange in exchanges], axis=1).reshape(
+            -1, half.shape[1]
+        )
+        distinct = np.stack(list({w.tobytes(): w for w in in_turn}.values())[: len(half)])
+        half[: len(distinct)] = criterion.project(torch.from_numpy(distinct))
     elif informed and len(criterion.models) > 1:
         climb = (criterion.separation, criterion.project, half, _SCALE_ITERATIONS, deadline)
         half[:] = ascend(*climb)[0]

@@ -42,7 +42,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "offset": fit.offset,
                 "gains": fit.gains,
                 "notes": fit.notes,
-                "minima": fit._minima.tolist(),
+                "minima": fit.minima.tolist(),
             }
             for name, fit in fits.items()
         },
@@ -89,7 +89,7 @@ def load_fits(
             predictions=(),
             notes=tuple(one["notes"]),
             settings=settings,
-            _minima=torch.tensor(one["minima"], dtype=torch.float64),
+            minima=torch.tensor(one["minima"], dtype=torch.float64),
         )
         pairs = zip(stimuli, fit.gains, strict=True)
         traces = tuple(replace(fit, gains=(gain,)).predict(stimulus) for stimulus, gain in pairs)

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import InputError, check_number
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search import Search
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
 from odesim.recording import Recording
-from odesim.solvers import METHODS, SOLVERS
 
 _ADAM_STAGE = 100  # steps
 
@@ -39,17 +38,17 @@ class FitModule(StagedModule):
     def stages(self) -> Iterator[None]:
         search = self.search
         run = self._adam() if search.settings.optimizer == "adam" else self._levenberg_marquardt()
-        for stage, cost in run:
+        for stage in run:
             if self.progress:
-                self.progress(f"{search.model.name}: {stage}, sum of squares {cost:.4g}")
+                self.progress(f"{search.model.name}: {stage}, RMSE {search.rmse(self.z.data):.4g}")
             yield
 
-    def _levenberg_marquardt(self) -> Iterator[tuple[str, Tensor]]:
+    def _levenberg_marquardt(self) -> Iterator[str]:
         for stage, state in self.search.stages():
             self.z.data, self.gram = state.z[state.cost.isfinite()], state.gram[0]
-            yield stage, state.cost[0]
+            yield stage
 
-    def _adam(self) -> Iterator[tuple[str, Tensor]]:
+    def _adam(self) -> Iterator[str]:
         search, optimizer = self.search, self.trainer.optimizers[0]
         scale = len(search.recordings[-1]) * search.artefacts.output_size**2
         sound = self.z.detach().clone()
@@ -63,7 +62,7 @@ class FitModule(StagedModule):
             optimizer.step()
             self.z.data.clamp_(*search.box)
             if step % _ADAM_STAGE == 0:
-                yield f"{step} steps of Adam", gram[0, -1, -1]
+                yield f"{step} steps of Adam"
         self.gram = search.whole(self.z.detach())[0]
 
 
@@ -87,10 +86,8 @@ def fit(
     settings = settings or FitSettings()
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
     check_number("seed", seed, at_least=0, whole=True)
-    check_choice("solver", settings.solver, SOLVERS)
-    check_choice("method", settings.method, METHODS)
     check_fittable(model, recordings)
-    minima = warm._minima if warm else None
+    minima = warm.minima if warm else None
     deadline = time.monotonic() + budget_s
     search = Search(model, recordings, settings, [seed, len(recordings)], minima, deadline)
     module = FitModule(search, progress)

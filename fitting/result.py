@@ -17,6 +17,7 @@ from odesim.solvers import respond
 
 # A parameter whose standard error passes this factor is flagged.
 _LOOSE = 10.0
+_SLIGHT_OFFSET = 0.005  # of the output's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Fit:
         delay_ms, offset, gains: The rig's artefacts: 0, 0 and ones unless they were fitted.
         predictions: The fitted trace of each recording, artefacts included.
         notes: Remarks for the user.
+        minima: The free parameters (rows, free) at the best distinct minima, best first. A refit
+            starts from them.
     """
 
     model: Model
@@ -40,8 +43,7 @@ class Fit:
     predictions: tuple[Array, ...] = field(repr=False)
     notes: tuple[str, ...]
     settings: FitSettings = field(repr=False)
-    #: The free parameters at the best distinct minima, best first, from which a refit starts.
-    _minima: Tensor = field(repr=False)
+    minima: Tensor = field(repr=False)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -50,7 +52,7 @@ class Fit:
     @property
     def complexity(self) -> int:
         """The number of the model's parameters that were free."""
-        return self._minima.shape[1]
+        return self.minima.shape[1]
 
     def predict(self, stimulus: Stimulus) -> Array:
         """What the rig would record next, so with the newest recording's gain."""
@@ -94,12 +96,6 @@ def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
         for recording, gain in zip(recordings, gains, strict=True)
     )
     error = rmse(recordings, predictions)
-    notes = []
-    if error > 0.9 * rmse(recordings, [np.zeros_like(p) for p in predictions]):
-        notes.append(
-            f"{model.name} explains almost none of the signal. Parameters keep their signs, so "
-            "check that its output has the sign of the data."
-        )
     flags = _flags(search, z[0], gram, error)
     return Fit(
         model,
@@ -109,10 +105,45 @@ def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
         offset,
         tuple(gains),
         predictions,
-        tuple(notes),
+        _notes(search, predictions, error),
         search.settings,
         minima,
     )
+
+
+def _notes(search: Search, predictions: Sequence[Array], error: float) -> tuple[str, ...]:
+    name, recordings = search.model.name, search.recordings
+    pairs = [
+        (r.output[r.counted], y[r.counted]) for r, y in zip(recordings, predictions, strict=True)
+    ]
+    power = sum(np.vdot(data, data) for data, _ in pairs) / sum(data.size for data, _ in pairs)
+    if error > 0.9 * math.sqrt(power):
+        opposed = not sum(np.vdot(data, y) for data, y in pairs) > 0
+        advice = (
+            "Parameters keep their signs, so check that its output has the sign of the data."
+            if opposed
+            else "Check that the response stands out from the noise."
+        )
+        return (f"{name} explains almost none of the signal. {advice}",)
+    gap = 0.0 if search.settings.offset else _baseline_gap(recordings, predictions)
+    if abs(gap) > _SLIGHT_OFFSET * search.artefacts.output_size:
+        size = f"{gap:.3g} {recordings[0].channel.unit}".strip()
+        return (
+            f"Before the input changes, the data are {size} away from {name}. Subtract the holding "
+            "current, or fit an offset (fit.offset=true).",
+        )
+    return ()
+
+
+def _baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:
+    """The mean residual before the first change of input, if it is clear of the noise there."""
+    parts = []
+    for recording, y in zip(recordings, predictions, strict=True):
+        u = recording.stimulus.input.reshape(len(y), -1)
+        lead = slice(int((u != u[0]).any(axis=1).argmax()))
+        parts.append((recording.output[lead] - y[lead])[recording.counted[lead]].ravel())
+    gaps = np.concatenate(parts)
+    return float(gaps.mean()) if len(gaps) > 10 and abs(gaps.mean()) > 2 * gaps.std() else 0.0
 
 
 def _flags(search: Search, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:

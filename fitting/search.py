@@ -83,6 +83,11 @@ class Search:
         tries = self._padded(self.starts.around(self.centre[None], FINALISTS))
         return tries[self.whole(tries).sum((1, 2)).isfinite().byte().argmax()][None]
 
+    def rmse(self, z: Tensor) -> float:
+        """Of the first point, on all the samples that are fitted."""
+        count = sum(part.table[:, -1].sum() * part.outputs for part in self.whole.parts.values())
+        return math.sqrt(self.whole(z[:1])[0, -1, -1].item() / count) if len(z) else math.inf
+
     def stages(self) -> Iterator[tuple[str, Descent]]:
         """Runs the search, stopping after each stage with its name and the best points so far."""
         rough = LevenbergMarquardt(self.rough, self.box, ROUGH_TOLERANCE, self.floor)

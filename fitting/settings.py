@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from odesim.errors import check_choice, check_number
+from odesim.solver_names import check_solver
 
 
 @dataclass(frozen=True)
@@ -11,7 +12,8 @@ class FitSettings:
     Attributes:
         optimizer: "lm" is Levenberg-Marquardt from many starts, on all recordings. "adam" is the
             paper's method: Adam from one start, on the newest recording.
-        starts: How many starts "lm" tries. With 1 it only descends from the model's values.
+        starts: How many starts "lm" tries, unless the first few agree. With 1 it only descends
+            from the model's values.
         blind: Ignore the model's values (not their signs or bounds), and start at random.
         delay: Also fit a lag of the output behind the input.
         offset: Also fit a constant added to the output.
@@ -33,6 +35,7 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         check_choice("optimizer", self.optimizer, ("lm", "adam"))
+        check_solver(self.solver, self.method)
         check_number("starts", self.starts, at_least=1, at_most=10_000, whole=True)
         check_number("adam_steps", self.adam_steps, at_least=1, whole=True)
         check_number("learning_rate", self.learning_rate, above=0)

@@ -2,7 +2,7 @@
 
 A response changes fast just after its input does, and ever more slowly later. So each stretch of
 held input is cut into panels that double in length. A panel's samples are replaced by a few nodes
-of the polynomial that fits them best, each weighted so that sums over nodes equal sums over samples.
+of the polynomial that fits them best, weighted so that sums over nodes equal sums over samples.
 """
 
 from collections.abc import Sequence

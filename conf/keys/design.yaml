@@ -1,5 +1,5 @@
 # @package design
-method: gradient  # gradient (ascent with box projection) or ipopt
+method: auto  # gradient (ascent with box projection), auto (coordinate exchange first, for schemes) or ipopt
 amplitude_cost: 0.05  # the share of the separation that full power throughout costs
 memory_cost: 0.1  # the same, for overlap with each remembered stimulus
 memory: 5  # how many earlier stimuli are remembered

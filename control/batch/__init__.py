@@ -52,7 +52,8 @@ class Batch:
         self.space, self.fitting, self.design = loops[0].space, loops[0].fitting, loops[0].design
         space = self.space
         how = self.design
-        self._together = how.method != "ipopt" and (how.criterion, how.sharpen) == ("separation", 0)
+        ascends = how.method == "gradient" or (how.method, solver) == ("auto", "scan")
+        self._together = ascends and (how.criterion, how.sharpen) == ("separation", 0)
         if not self._together and device.type != "cpu":
             raise InputError(
                 "Off the CPU, the design is Eq. 7 by gradient ascent. Use design.method=gradient "

@@ -46,6 +46,6 @@ class Member(Fitter):
                 predictions=traces,
                 notes=(),
                 settings=self.settings,
-                _minima=minima,
+                minima=minima,
             )
         return new

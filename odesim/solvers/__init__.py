@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import InputError, check_number
 from odesim.models.base import Model
 from odesim.recording import Array, Stimulus
+from odesim.solver_names import check_solver
 from odesim.solvers import compiled, reference, scan
 from odesim.solvers.problem import Problem, arrange
 from odesim.solvers.system import system_of
 
-SOLVERS = ("auto", "compiled", "scan", "torchdiffeq")
-METHODS = ("auto", "exact", "rosenbrock", "rk4", "euler")
 TOLERANCE = 1e-8
 
 
@@ -48,8 +47,7 @@ def simulate(
         states: Return the states, as (..., samples, states), in place of the output.
         dtype: Of the result, float64 or float32. "scan" also steps in it; the others only round.
     """
-    check_choice("solver", solver, SOLVERS)
-    check_choice("method", method, METHODS)
+    check_solver(solver, method)
     if dtype not in (torch.float64, torch.float32):
         raise InputError(f"dtype is {dtype!r}. Set it to torch.float64 or torch.float32.")
     check_number("The sample step dt", dt, above=0)

@@ -42,7 +42,7 @@ class Sweep:
 
 
 class Sensitivities:
-    """For the parameters at the places `free`, and `theta` (rows, parameters) in float64 on the CPU.
+    """For the parameters at the places `free`. `theta` is (rows, parameters), float64, on the CPU.
 
     A traced model carries exact forward sensitivities, and its sweeps may have uneven steps.
     Any other model or solver is differenced.

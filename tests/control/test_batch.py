@@ -16,7 +16,7 @@ CPU, META = torch.device("cpu"), torch.device("meta")
 # The lead is no whole number of steps, and the last step is cut short.
 SPACE = StimulusSpace(duration_ms=20.3, dt_ms=0.1, step_ms=2.0, lead_ms=3.0)
 SMALL = StimulusSpace(duration_ms=80.0, dt_ms=1.0, step_ms=8.0, lead_ms=8.0)
-DESIGN = DesignSettings(starts=2, iterations=5, criterion="separation")
+DESIGN = DesignSettings("gradient", starts=2, iterations=5, criterion="separation")
 
 
 def advance(loops, cells, solver, dtype=torch.float64):

@@ -14,7 +14,7 @@ from odesim.solvers import respond
 
 EIGHT_STEPS = StimulusSpace(duration_ms=45, dt_ms=0.5, step_ms=5, lead_ms=5, energy_floor=0)
 FREE = DesignSettings(criterion="separation", amplitude_cost=0, memory_cost=0)
-both_methods = pytest.mark.parametrize("method", ["gradient", "ipopt"])
+every_method = pytest.mark.parametrize("method", ["auto", "gradient", "ipopt"])
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def power(design):
     return np.mean((design.stimulus.input / 10) ** 2)
 
 
-@both_methods
+@every_method
 def test_no_stimulus_on_a_grid_of_levels_beats_the_design(pair, method):
     space = replace(EIGHT_STEPS, duration_ms=30)
     grid = itertools.product([0, 1, 4, 10], repeat=space.steps)
@@ -58,7 +58,7 @@ def test_the_criterion_is_equation_7_with_a_memory_of_five(pair):
     assert criterion(torch.tensor(w[None])).item() == pytest.approx(expected)
 
 
-@both_methods
+@every_method
 def test_a_cost_on_amplitude_dims_the_light_down_to_the_energy_floor(pair, method):
     free, costly = (replace(FREE, method=method, amplitude_cost=c) for c in (0, 100))
     floored = design_stimulus(pair, replace(EIGHT_STEPS, energy_floor=0.2), costly)
@@ -66,7 +66,7 @@ def test_a_cost_on_amplitude_dims_the_light_down_to_the_energy_floor(pair, metho
     assert 0.2 <= power(floored) < 0.21 < power(design_stimulus(pair, EIGHT_STEPS, free))
 
 
-@both_methods
+@every_method
 def test_the_memory_keeps_light_away_from_where_it_was(pair, method):
     earlier = EIGHT_STEPS.stimulus(np.array([10.0] * 4 + [0.0] * 4))
 
@@ -121,7 +121,7 @@ def test_the_design_is_the_same_in_other_units(opsin3, criterion):
     assert design(2.0**56, 1024) == pytest.approx(design(1, 1), abs=1e-3)
 
 
-@both_methods
+@every_method
 @pytest.mark.parametrize("criterion", ["separation", "refit"])
 def test_identical_models_get_a_valid_stimulus_and_no_separation(opsin3, method, criterion):
     space = replace(EIGHT_STEPS, energy_floor=0.1)

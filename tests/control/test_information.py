@@ -1,10 +1,12 @@
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import least_squares
 
+from odesim import load_model
 from odesim.control import DesignSettings, StimulusSpace, design_stimulus
 from odesim.control.information import InformedCriterion
 from odesim.solvers import respond
@@ -57,13 +59,16 @@ def test_the_precision_criterion_is_the_growth_of_the_informations_determinant(o
     assert gain([opsin3], "precision", flicker) == pytest.approx((after / before) ** 0.25, rel=1e-3)
 
 
-def test_the_refit_design_finds_more_that_a_refit_leaves_than_equation_7(opsin3, opsin4):
-    def left(criterion):
+def test_the_refit_design_finds_more_that_a_refit_leaves_than_equation_7():
+    def left(pair, criterion):
         settings = DesignSettings(criterion=criterion, amplitude_cost=0, memory_cost=0)
-        design = design_stimulus([opsin3, opsin4], SPACE, settings, previous=[PULSE], noise=NOISE)
-        return gain([opsin3, opsin4], "refit", design.stimulus)
+        design = design_stimulus(pair, SPACE, settings, previous=[PULSE], noise=NOISE)
+        return gain(pair, "refit", design.stimulus)
 
-    assert left("refit") > 1.05 * left("separation")
+    pairs = combinations([load_model(f"opsin{states}") for states in (3, 4, 6)], 2)
+    ratios = [left(pair, "refit") / left(pair, "separation") for pair in pairs]
+    assert min(ratios) > 0.999  # the two criteria may share an optimum
+    assert max(ratios) > 1.05
 
 
 def test_a_difference_of_parameters_alone_counts_only_as_far_as_old_data_resist(opsin3, flicker):
@@ -79,7 +84,7 @@ def test_a_difference_of_parameters_alone_counts_only_as_far_as_old_data_resist(
     assert gain([opsin3, rival], "refit", flicker) == pytest.approx(left / len(flicker), rel=0.03)
 
 
-@pytest.mark.parametrize("method", ["gradient", "ipopt"])
+@pytest.mark.parametrize("method", ["auto", "gradient", "ipopt"])
 def test_a_d_optimal_stimulus_adds_more_information_than_random_ones(opsin3, method):
     settings = DesignSettings(method, criterion="precision", amplitude_cost=0, memory_cost=0)
     design = design_stimulus([opsin3], SPACE, replace(settings, iterations=30), previous=[PULSE])

@@ -175,6 +175,38 @@ def test_data_of_the_wrong_sign_get_a_note():
     assert "sign" in note
 
 
+def test_data_that_are_mostly_noise_are_not_blamed_on_the_sign():
+    (note,) = fit(candidate(), record(noise=2.0), QUICK).notes
+    assert "noise" in note
+    assert "sign of" not in note
+
+
+def test_a_holding_current_gets_a_note_unless_an_offset_is_fitted():
+    clean = record(noise=0.005)
+    held = Recording(clean.stimulus, clean.output - 0.05)
+    (note,) = fit(candidate(), held, QUICK).notes
+    assert float(note.split("data are ")[1].split()[0]) == pytest.approx(-0.05, abs=0.003)
+    assert not fit(candidate(), held, replace(QUICK, offset=True)).notes
+    assert not fit(candidate(), clean, QUICK).notes
+
+
+def test_progress_ends_with_the_rmse_of_the_result():
+    lines = []
+    result = fit(candidate(), record(noise=0.05), QUICK, progress=lines.append)
+    assert float(lines[-1].split()[-1]) == pytest.approx(result.rmse, rel=1e-3)
+
+
+def test_starts_that_agree_end_the_search_and_those_that_do_not_go_on():
+    def stages(model):
+        lines = []
+        fit(model, record(noise=0.02), FitSettings(blind=True), progress=lines.append)
+        return len(lines)
+
+    two_states = "states: [C, O]\nstart: C\nparameters: {a: 1, b: 1, g: -1}\noutput: g * O\n"
+    assert stages(parse_model(two_states + "transitions: {C -> O: a * u, O -> C: b}")) == 1
+    assert stages(load_model("opsin6_hill")) >= 3
+
+
 def test_recordings_with_nothing_to_fit_are_refused():
     clean = record()
     with pytest.raises(InputError, match="flat"):
@@ -188,7 +220,7 @@ def test_with_no_time_left_a_refit_tries_no_further_starts_and_keeps_what_it_had
     again = fit(
         candidate(), [record(), record(1)], QUICK, warm=first, budget_s=0, progress=stages.append
     )
-    assert len(stages) == 2
+    assert not any("more starts" in stage for stage in stages)
     assert again.parameters == pytest.approx(TRUTH, rel=1e-8)
 
 
