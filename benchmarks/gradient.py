@@ -1,17 +1,18 @@
-"""Loss and gradient through `odesim.simulate`, beside CasADi compiled to C and JAX.
+"""Loss and gradient through `odesim.simulate`, beside CasADi in C, JAX and torchdiffeq.
 
     python benchmarks/gradient.py [--models opsin4 hh] [--steps 2000] [--batches 1] [--smooth]
 
 The loss is the mean squared output. A batch is that many parameter vectors under one stimulus,
 each with its own gradient. All run in float64 on one core. The peers use RK4, with the fewest
 steps a sample that keep their output within 1e-6 of its range of a tight reference. odesim uses
-its default method, which must keep to the same accuracy.
+its default method, which must keep to the same accuracy. torchdiffeq takes seconds, so it runs
+once, and past 2,000 steps only with --patient.
 """
 
 import argparse
 import os
 import time
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from tempfile import TemporaryDirectory
 
@@ -30,6 +31,7 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 import torch  # noqa: E402
+import torchdiffeq  # noqa: E402
 from scipy.integrate import solve_ivp  # noqa: E402
 
 import odesim  # noqa: E402
@@ -95,6 +97,27 @@ def with_jax(equations, theta, u, dt, substeps):
     return lambda: both(*arguments)[1].block_until_ready()
 
 
+def with_torchdiffeq(equations, theta, u, dt, substeps):
+    """By backpropagation, which is quicker than its adjoint."""
+    p, u = torch.tensor(theta, requires_grad=True), torch.tensor(u)
+    columns, times = p.unbind(1), dt * torch.arange(len(u), dtype=torch.float64)
+    at_sample = lru_cache(1)(lambda sample: equations(torch, columns, u[sample]))
+    start, _, output = at_sample(0)
+    x = torchdiffeq.odeint(
+        lambda t, x: torch.stack(at_sample(min(int(t / dt), len(u) - 1))[1](x.unbind())),
+        torch.stack([value + 0 * columns[0] for value in start]),
+        times,
+        method="rk4",
+        options={"perturb": True, "grid_constructor": lambda *_: grid(times, substeps)},
+    )
+    return torch.autograd.grad(output(x.unbind(1)).square().mean(0).sum(), p)[0]
+
+
+def grid(times, substeps):
+    within = times[:-1, None] + times.diff()[:, None] * torch.arange(substeps).double() / substeps
+    return torch.cat([within.ravel(), times[-1:]])
+
+
 def with_odesim(model, theta, u, dt):
     parameters, u = torch.tensor(theta.squeeze(), requires_grad=True), torch.tensor(u)
 
@@ -105,7 +128,7 @@ def with_odesim(model, theta, u, dt):
     return call
 
 
-def compare(name, steps, batch, smooth, folder):
+def compare(name, steps, batch, smooth, patient, folder):
     model, equations, dt = odesim.load_model(name), getattr(peers, name), STEP_MS[name]
     own, u, expected = (
         np.array(list(model.values().values())),
@@ -133,6 +156,11 @@ def compare(name, steps, batch, smooth, folder):
     times = peers.best_times(calls, turns=2)
     ratio = min(times["CasADi"], times["JAX"]) / times["odesim"]
     cells = [f"{1000 * times[who]:.4g} ({first_s[who]:.1f})" for who in times]
+    cells.append("")
+    if patient or steps <= 2000:
+        seconds, gradient = peers.timed(lambda: with_torchdiffeq(equations, theta, u, dt, substeps))
+        assert error(gradient[0].numpy() * own, gradients["odesim"]) < 1e-3
+        cells[-1] = f"{1000 * seconds:,.0f}"
     row = [name, steps, batch, *cells, substeps, f"{ratio:.1f}"]
     print("|", " | ".join(map(str, row)), "|", flush=True)
 
@@ -143,16 +171,17 @@ def main():
     parser.add_argument("--steps", nargs="+", type=int, default=[2000, 20000])
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 96])
     parser.add_argument("--smooth", action="store_true", help="change the input at every sample")
+    parser.add_argument("--patient", action="store_true", help="run torchdiffeq on every case")
     options = parser.parse_args()
     print("Times in ms, with the seconds to compile and make the first call in brackets.\n")
-    print("| Model | Steps | Batch | odesim | CasADi | JAX | Peers' substeps | Ratio |")
-    print("|---" * 8 + "|")
+    print("| Model | Steps | Batch | odesim | CasADi | JAX | torchdiffeq | Substeps | Ratio |")
+    print("|---" * 9 + "|")
     with TemporaryDirectory() as folder:
         os.environ["ODESIM_CACHE"] = folder
         for name in options.models:
             for steps in options.steps:
                 for batch in options.batches:
-                    compare(name, steps, batch, options.smooth, folder)
+                    compare(name, steps, batch, options.smooth, options.patient, folder)
 
 
 if __name__ == "__main__":

@@ -88,16 +88,27 @@ def megabytes(steps, batch):
     return peak() - before
 
 
+def without_a_loss(model, steps, batch):
+    u = light(steps, batch)
+    return lambda: odesim.simulate(model, u, DT_MS).backward(u)
+
+
 def scaling(model, steps, batch):
     sizes = {"base": (steps, batch), "steps": (10 * steps, batch), "batch": (steps, 10 * batch)}
-    times = peers.best_times({name: loss_and_gradient(model, *s) for name, s in sizes.items()}, 2)
+    times, own = (
+        peers.best_times({name: make(model, *size) for name, size in sizes.items()}, 2)
+        for make in (loss_and_gradient, without_a_loss)
+    )
     # The fork server is small, so its children do not inherit this process's peak.
     with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         memory = {name: pool.submit(megabytes, *size).result() for name, size in sizes.items()}
     print(f"{steps} steps, batch {batch}: {1000 * times['base']:.1f} ms, {memory['base']:.0f} MB")
     for name in ("steps", "batch"):
-        time, peak = times[name] / times["base"], memory[name] / memory["base"]
-        print(f"10 times the {name}: {time:.1f} times the time, {peak:.1f} times the memory")
+        time, alone, peak = (cost[name] / cost["base"] for cost in (times, own, memory))
+        print(
+            f"10 times the {name}: {time:.1f} times the time ({alone:.1f} without Torch's loss), "
+            f"{peak:.1f} times the memory"
+        )
 
 
 if __name__ == "__main__":

@@ -22,8 +22,8 @@ from odesim.solvers.system import system_of
 
 # A race: (share of the starts still in it, steps that they take).
 RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
-# Scouts go first. If after either leg this share of them have met in one minimum, there is no race.
-_SCOUTS, _LEGS, _AGREEMENT = 14, (RACE[0][1], 10), 0.7
+# Scouts go first. If after any leg this share of them have met in one minimum, there is no race.
+_SCOUTS, _LEGS, _AGREEMENT = 14, (RACE[0][1], 5, 5, 5), 0.7
 _REMIXES = 3  # at most: they end with the first that finds nothing better
 _RACE_SHARE = 0.6  # of the time that a fit is given
 FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start

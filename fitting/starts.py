@@ -14,8 +14,8 @@ from odesim.models.base import Model
 _TYPICAL_RATE = 0.1  # per ms
 # Deviations of the logarithm: of a rate or a level of input, and of a pure number.
 _WIDE, _NARROW = 1.5, 0.5
-# The largest input that a model file may have been written for, from 1e-6 to 1e22.
-_INPUT_DECADES = torch.arange(-6, 22.1, 0.5, dtype=torch.float64)
+# The largest input that a model file may have been written for, from 1e-6 to 3e21.
+_INPUT_DECADES = torch.arange(-6, 22, 0.5, dtype=torch.float64)
 
 
 class Starts:

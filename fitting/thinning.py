@@ -25,7 +25,8 @@ _BLOCK, _FLAT = 16, 0.05
 
 def thinned(recordings: Sequence[Recording], doublings: int) -> dict[int, Sweep]:
     """Stand-ins for as many of the recordings as the budget allows, by their place in the list."""
-    every, sweeps, left = _thin(recordings, doublings), {}, _BUDGET
+    every, left = _thin(recordings, doublings), _BUDGET
+    sweeps: dict[int, Sweep] = {}
     for place in _spread_out(len(recordings)):
         sweep = every[place]
         cost = np.cumsum(1 + _LEVEL_COST * _new_levels(sweep.input))
@@ -74,22 +75,22 @@ def _thin(recordings: Sequence[Recording], doublings: int) -> list[Sweep]:
 
     kept, nodes, weights, sums = np.ones(len(y), dtype=bool), [], [], []
     for stride, begins in _panels(np.flatnonzero(last), doublings):
-        weight, to_sums = _rule(stride)
+        shares, to_sums = _rule(stride)
         inside = begins[:, None] + np.arange(to_sums.shape[1])
         kept[inside[:, 1:-1]] = False
         nodes.append((begins[:, None] + stride * _NODES).ravel())
-        weights.append(np.tile(weight, len(begins)))
+        weights.append(np.tile(shares, len(begins)))
         sums.append((to_sums @ y[inside]).reshape(-1, y.shape[1]))
     plain = np.flatnonzero(kept)
     places, index = np.unique(np.concatenate([plain, *nodes]), return_inverse=True)
     weight = np.bincount(index, np.concatenate([np.ones(len(plain)), *weights]))
     total = np.stack([np.bincount(index, part) for part in np.concatenate([y[plain], *sums]).T], 1)
 
-    parts = (np.diff(places, append=len(y)), u[places], total / weight[:, None])
-    parts += (weight * counted[places],)
+    steps, targets = np.diff(places, append=len(y)), total / weight[:, None]
+    parts = (u[places], targets, weight * counted[places])
     edges = [0, *np.searchsorted(places, ends)]
     return [
-        Sweep(parts[0][a:b] * r.stimulus.dt, *(part[a:b] for part in parts[1:]))
+        Sweep(steps[a:b] * r.stimulus.dt, *(part[a:b] for part in parts))
         for r, a, b in zip(recordings, edges, edges[1:], strict=False)
     ]
 

@@ -11,7 +11,7 @@ from odesim.models.base import Model
 from odesim.recording import Array, Stimulus
 from odesim.solver_names import check_solver
 from odesim.solvers import compiled, reference, scan
-from odesim.solvers.problem import Problem, arrange
+from odesim.solvers.problem import Problem, arrange, check_model
 from odesim.solvers.system import system_of
 
 TOLERANCE = 1e-8
@@ -52,9 +52,10 @@ def simulate(
         raise InputError(f"dtype is {dtype!r}. Set it to torch.float64 or torch.float32.")
     check_number("The sample step dt", dt, above=0)
     check_number("tolerance", tolerance, above=0)
-    arranged = arrange(model, u, parameters, start)
-    problem = Problem(model, *arranged, float(dt), method, float(tolerance), states)
+    check_model(model)
     system = None if solver == "torchdiffeq" else system_of(model)
+    arranged = arrange(model, system, u, parameters, start)
+    problem = Problem(model, *arranged, float(dt), method, float(tolerance), states)
     if system and (solver == "compiled" or (solver == "auto" and problem.u.is_cpu)):
         return compiled.solve(problem, system).to(dtype)
     if system and system.is_linear:

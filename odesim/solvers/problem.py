@@ -10,6 +10,7 @@ from torch import Tensor
 from odesim.errors import InputError
 from odesim.models.base import Model
 from odesim.models.layout import Layout
+from odesim.solvers.system import System
 
 
 @dataclass(slots=True)
@@ -38,15 +39,18 @@ class Problem:
         return replace(self, theta=self.theta.to(device), u=self.u.to(device), start=start)
 
 
-def arrange(
-    model: Model, u: Any, parameters: Any, start: Any
-) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...], int]:
-    """The fields of a Problem from `theta` to `samples`."""
+def check_model(model: Model) -> None:
     if not isinstance(model, Model) or not model.states:
         raise InputError(
             f"{type(model).__name__} is not a model with states. Use odesim.load_model, or "
             "subclass odesim.Model and name its `states`."
         )
+
+
+def arrange(
+    model: Model, system: System | None, u: Any, parameters: Any, start: Any
+) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...], int]:
+    """The fields of a Problem from `theta` to `samples`."""
     u, inputs = _tensor(u), len(model.inputs)
     rank = 1 if inputs == 1 else 2
     if u.ndim < rank or (inputs > 1 and u.shape[-1] != inputs) or u.shape[-rank] == 0:
@@ -55,8 +59,8 @@ def arrange(
     if parameters is None:
         theta = Layout(model).vector().to(u.device)
     else:
-        theta = _rows(parameters, "parameters", sum(t.numel() for t in Layout(model).tensors))
-        theta = theta.to(u.device)
+        count = system.sizes[2] if system else len(Layout(model).names)
+        theta = _rows(parameters, "parameters", count).to(u.device)
     if start is None and theta.ndim == 1:
         return theta, u, None, tuple(u.shape[:-rank]), u.shape[-rank]
     start = None if start is None else _rows(start, "start", len(model.states)).to(u.device)

@@ -1,5 +1,6 @@
 """One-step methods, as graphs built from a model's dynamics."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -28,13 +29,12 @@ def step_of(dynamics: Function, method: str) -> Step:
 def exponential_series(size: int, places: Sequence[tuple[int, int]], degree: int) -> Function:
     """(exp(A) − I)·v by Horner's rule, as a function of (A's entries at those places, v)."""
     entries, v = variables(len(places)), variables(size)
-    w = list(v)
-    for k in range(degree, 0, -1):
-        product = [ZERO] * size
+    w = [ZERO] * size
+    for k in range(degree, -1, -1):
+        inner, w = w, [value * (1 / math.factorial(k) if k else 0) for value in v]
         for (i, j), entry in zip(places, entries, strict=True):
-            product[i] += entry * w[j]
-        w = [v[i] + product[i] / k for i in range(size)]
-    return Function((entries, v), tuple(product))
+            w[i] += entry * inner[j]
+    return Function((entries, v), tuple(w))
 
 
 def series_step(system: System, degree: int) -> Step:

@@ -89,6 +89,59 @@ def test_occupancies_are_right_never_negative_and_sum_to_one(decades, u):
     assert np.abs(x - ring_by_scipy(rates, u, 0.1)).max() < 1e-9
 
 
+@given(st.lists(st.floats(-4, 4), min_size=4, max_size=4), st.integers(34, 60))
+def test_occupancies_under_an_input_that_keeps_changing_are_right(decades, samples):
+    rates, u = 10.0 ** np.array(decades), 1 + np.sin(np.arange(samples))
+    x = simulate(parse_model(RING), u, 0.1, parameters=rates, states=True).numpy()
+    assert x.min() >= 0
+    assert np.abs(x - ring_by_scipy(rates, u, 0.1)).max() < 1e-9
+
+
+class Leaky(odesim.Model):
+    """Linear, with a constant term, two inputs, two outputs and a start that depends on both."""
+
+    states, inputs, outputs = ("a", "b"), ("u", "v"), ("y", "z")
+
+    def __init__(self):
+        super().__init__()
+        self.k = torch.nn.Parameter(torch.ones(2))
+
+    def initial_state(self, u):
+        return self.k * u
+
+    def dynamics(self, x, u):
+        return torch.stack([u[0] - self.k[0] * x[0], x[0] - self.k[1] * u[1] * x[1]])
+
+    def output(self, x, u):
+        return torch.stack([x[1] ** 2 * u[1], self.k[1] * x[0]])
+
+
+@pytest.mark.parametrize("dt", [0.05, 3.0])
+@pytest.mark.parametrize(("model", "shape"), [(parse_model(RING), (43,)), (Leaky(), (43, 2))])
+def test_the_adjoint_under_an_input_that_keeps_changing_passes_gradcheck(model, shape, dt):
+    random = torch.Generator().manual_seed(0)
+    shapes = [(len(model.values()),), shape]
+    given = [torch.rand(s, generator=random, dtype=torch.float64).requires_grad_() for s in shapes]
+    assert torch.autograd.gradcheck(lambda p, u: simulate(model, u, dt, parameters=p), given)
+    theta, u = given
+    in_a_batch = simulate(model, u, dt, parameters=theta.expand(2, -1))[0]
+    torch.testing.assert_close(simulate(model, u, dt, parameters=theta), in_a_batch)
+
+
+@pytest.mark.parametrize("states", [7, 12])
+def test_a_long_chain_has_the_poisson_output_and_its_gradient(states):
+    links = ", ".join(f"S{i} -> S{i + 1}: k * u" for i in range(states - 1))
+    names = ", ".join(f"S{i}" for i in range(states))
+    model = parse_model(
+        f"states: [{names}]\nstart: S0\nparameters: {{k: 2}}\ntransitions: {{{links}}}\noutput: S5"
+    )
+    y = simulate(model, np.ones(21), 0.1)[-1]
+    y.backward()
+    expected = 4**5 / 120 * np.exp(-4)
+    assert y.item() == pytest.approx(expected, rel=1e-12)
+    assert next(model.parameters()).grad.item() == pytest.approx(expected * (5 / 2 - 2), rel=1e-10)
+
+
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("rk4", 4), ("rosenbrock", 4)])
 def test_one_step_methods_converge_at_their_order(method, order):
     def error(steps):

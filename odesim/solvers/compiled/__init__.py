@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from odesim.solvers.system import System
 WORTH_THREADS = 10_000
 # Exact steps are quicker to repeat in the backward pass than a larger tape is to page in.
 _LARGEST_TAPE_BYTES = 1 << 21
+_FEW_CHANGES = 32  # of the input, which are not worth compiling a kernel for
 
 
 def plan_for(system: System, method: str, free: tuple[int, ...] = ()) -> Plan:
@@ -39,15 +41,28 @@ def solve(problem: Problem, system: System) -> Tensor:
     return _Trajectory.apply(theta.contiguous(), u.contiguous(), problem, system)
 
 
+def _empty(shape: tuple[int, ...]) -> Tensor:
+    """NumPy asks for huge pages, which a large array fills in a fraction of the time."""
+    return torch.from_numpy(np.empty(shape))
+
+
+def _keeps_changing(u: Tensor, problem: Problem) -> bool:
+    lines = u.numpy(force=True).reshape(problem.samples, -1)
+    return int(np.count_nonzero(lines[1:] != lines[:-1])) > max(problem.samples // 4, _FEW_CHANGES)
+
+
 class _Trajectory(torch.autograd.Function):
     """`theta` and `u` each hold one row, or one for every member of the batch."""
 
     @staticmethod
     def forward(ctx: Any, theta: Tensor, u: Tensor, problem: Problem, system: System) -> Tensor:
         plan, rows = plan_for(system, problem.method), math.prod(problem.batch)
-        forward = kernel(plan, "trajectory", 1 if rows == 1 else lane_count())
-        width, (_, inputs, parameters, _) = forward.width, system.sizes
-        y = torch.empty(problem.result_shape, dtype=torch.float64)
+        ramp = (
+            "ramp " if rows == 1 and plan.method == "exact" and _keeps_changing(u, problem) else ""
+        )
+        width, (_, inputs, parameters, _) = 1 if rows == 1 else lane_count(), system.sizes
+        forward = kernel(plan, f"{ramp}trajectory", lane_count() if ramp else width)
+        y = _empty(problem.result_shape)
         shared = (
             theta.data_ptr(),
             parameters if theta.numel() > parameters else 0,
@@ -58,7 +73,7 @@ class _Trajectory(torch.autograd.Function):
             problem.dt,
         )
         row_bytes = 8 * problem.samples * plan.carried
-        tape_bytes = row_bytes * -(-rows // width) * width
+        tape_bytes = row_bytes * -(-rows // width) * width + 8 * plan.carried * forward.width
         keep = plan.method != "exact" or tape_bytes <= _LARGEST_TAPE_BYTES or rows <= width
         tape = aligned(tape_bytes) if keep and any(ctx.needs_input_grad) else None
         target = y.data_ptr()
@@ -69,26 +84,22 @@ class _Trajectory(torch.autograd.Function):
 
         run_all(run, range(0, rows, width), rows * problem.samples > WORTH_THREADS * width)
         ctx.save_for_backward(theta, u)
-        ctx.run = (plan, forward, shared, tape, row_bytes, rows, problem.samples)
+        ctx.run = (plan, forward, ramp, width, shared, tape, row_bytes, rows, problem.samples)
         return y
 
     @staticmethod
     def backward(ctx: Any, y_gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise SolverError('Second derivatives need solver="torchdiffeq".')
-        plan, forward, shared, tape, row_bytes, rows, samples = ctx.run
-        width, (_, inputs, parameters, _) = forward.width, plan.system.sizes
-        adjoint = kernel(plan, "adjoint", width)
+        plan, forward, ramp, width, shared, tape, row_bytes, rows, samples = ctx.run
+        _, inputs, parameters, _ = plan.system.sizes
+        adjoint = kernel(plan, f"{ramp}adjoint", forward.width)
         theta, u = ctx.saved_tensors
         # Hooks on saved tensors may have moved them since the forward pass.
         shared = (theta.data_ptr(), *shared[1:3], u.data_ptr(), *shared[4:])
         y_gradient = y_gradient.contiguous()
         gradients = [
-            torch.empty(
-                like.shape if like.numel() == rows * size else (rows, size), dtype=torch.float64
-            )
-            if wanted
-            else None
+            _empty(like.shape if like.numel() == rows * size else (rows, size)) if wanted else None
             for like, size, wanted in zip(
                 (theta, u), (parameters, samples * inputs), ctx.needs_input_grad, strict=False
             )

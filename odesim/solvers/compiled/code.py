@@ -33,8 +33,8 @@ def _operator(on_floats: str, on_integers: str, swap: bool = False) -> Callable[
 class Value:
     """A machine value: an index, a flag, or one number for each lane."""
 
-    def __init__(self, code: "Code", raw: ir.Value) -> None:
-        self.code, self.raw = code, raw
+    def __init__(self, code: "Code", raw: ir.Value, is_zero: bool = False) -> None:
+        self.code, self.raw, self.is_zero = code, raw, is_zero
 
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
@@ -133,9 +133,10 @@ class Memory:
         for i, value in enumerate(values):
             self[i] = value
 
-    def accumulate(self, values: Sequence[Any]) -> None:
+    def accumulate(self, values: Sequence[Value]) -> None:
         for i, value in enumerate(values):
-            self[i] += value
+            if not value.is_zero:  # LLVM would keep the sum, since it turns −0 into 0
+                self[i] += value
 
     def clear(self, count: int) -> None:
         for i in self.code.range(count):
@@ -145,6 +146,9 @@ class Memory:
     def given(self) -> Value:
         """False for a null pointer, which is how a caller declines a result."""
         return Value(self.code, self.code.builder.ptrtoint(self.pointer, INTEGER)).compare("!=", 0)
+
+    def as_numbers(self) -> "Memory":
+        return Memory(self.code, self.code.builder.bitcast(self.pointer, TYPES["array"]))
 
     def as_lanes(self) -> "Memory":
         pointer = self.code.builder.bitcast(self.pointer, self.code.lanes(DOUBLE).as_pointer())
@@ -177,10 +181,10 @@ class Code:
     def constant(self, number: float, kind: ir.Type | None = None) -> Value:
         kind = kind or self.lanes(DOUBLE)
         if isinstance(kind, ir.VectorType):
-            return Value(
-                self, ir.Constant(kind, [self.constant(number, kind.element).raw] * kind.count)
-            )
-        return Value(self, ir.Constant(kind, float(number) if kind == DOUBLE else number))
+            raw = ir.Constant(kind, [self.constant(number, kind.element).raw] * kind.count)
+        else:
+            raw = ir.Constant(kind, float(number) if kind == DOUBLE else number)
+        return Value(self, raw, is_zero=number == 0)
 
     def index(self, value: Value | int) -> Value:
         return value if isinstance(value, Value) else self.constant(value, INTEGER)

@@ -15,7 +15,6 @@ from odesim.solvers.system import PARAMETERS
 # Stimuli return to the same few levels, so this many propagators are kept. The sweeps of a fit
 # may have a dozen lengths of step at each level.
 _SLOTS, _SLOTS_OF_A_FIT = 8, 24
-_ROUNDING = 1e-14
 # A series of this degree is exact to rounding over a piece of this norm.
 _DEGREE, _PIECE_NORM = 12, 0.5
 
@@ -31,12 +30,8 @@ class Exact(Fixed):
 
     def prepare(self) -> None:
         code, system = self.code, self.plan.system
-        places, self.generator = system.generator
-        # A constant term b becomes one more state, which stays at 1.
-        self.size = self.states + any(j == self.states for _, j in places)
-        conserving = system.occupancies and self.size == self.states
-        self.exponential = Exponential(code, self.states, self.size, places, conserving)
-        self.area = self.size**2
+        self.generator, self.exponential = system.generator[1], Exponential.of(code, system)
+        self.size, self.area = self.exponential.size, self.exponential.area
         self.most_pieces = 2 * self.size  # in a sample; past that, a propagator is cheaper
         self.moving = self._moving_directions() if self.sensitivities else 0
         matrices = self.inputs + 1 if self.gradient else self.moving
@@ -60,7 +55,7 @@ class Exact(Fixed):
             count, h = self._pieces(dt)
             for _ in code.range(count):
                 now.write(super().advance(now.read(n), u, h))
-            now.write(self._tidied(now.read(n)))
+            now.write(self.exponential.tidied(now.read(n)))
         with code.when(self.current[0] >= 0):
             propagator = self._rows(slot, 0)
             if self.sensitivities:
@@ -155,12 +150,6 @@ class Exact(Fixed):
         pieces = self.code.spread(reduce(larger, self.code.unpack(self.pieces[0])))
         return most(pieces), dt / pieces
 
-    def _tidied(self, values: list[Value]) -> list[Value]:
-        """Rounding must not make an occupancy negative."""
-        if not self.plan.system.occupancies:
-            return values
-        return [((value < 0) & (value > -_ROUNDING)).select(0, value) for value in values]
-
     def _take_slot(self, key: list[Value]) -> Memory:
         """A new one, or else the one that has been idle longest."""
         code, current = self.code, self.current
@@ -191,11 +180,8 @@ class Exact(Fixed):
 
     def _fill(self, slot: Memory, u: list[Value], dt: Value) -> None:
         code, p, ladder = self.code, self.parameters, self._ladder(slot)
-        change = self.exponential.compute(emit(code, self.generator, u, p), dt, ladder)
-        for j in code.range(self.size):
-            column = (change + j * self.size).read(self.size)
-            column = [entry + j.compare("==", i).select(1, 0) for i, entry in enumerate(column)]
-            (self._matrix(slot, 0) + j * self.size).write(self._tidied(column))
+        entries = emit(code, self.generator, u, p)
+        self.exponential.propagator(entries, dt, ladder, self._matrix(slot, 0))
         if self.sensitivities:
             for which in code.range(self.moving):
                 moves = emit(code, self.generator.forward(1), u, p, self.direction(which))

@@ -5,16 +5,20 @@ that adding I would round away. Matrices are stored by columns.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 from odesim.solvers.compiled.arithmetic import dot, emit, larger, most
 from odesim.solvers.compiled.code import Code, Memory, Value
+from odesim.solvers.graph import ONE, ZERO, Function, node
 from odesim.solvers.steps import exponential_series
+from odesim.solvers.system import System
 
 # The series of this degree is exact to rounding up to this norm.
 _DEGREE, _LARGEST_NORM = 10, 0.2
 _MOST_SQUARINGS = 100  # a norm of 2e29, past which the result is NaN
+_ROUNDING = 1e-14
+_LARGEST_UNROLLED = 6
 
 
 class Exponential:
@@ -24,18 +28,42 @@ class Exponential:
     squarings, the scaled entries, and E before each squaring. Lanes square as often as their own
     norm asks, so no lane's result depends on its neighbours.
 
-    If the matrix is `conserving`, each column of E must sum to zero. A squaring doubles the
+    If the states are `occupancies`, each column of E must sum to zero. A squaring doubles the
     rounding error of that sum, so it is put right after every one.
     """
 
     def __init__(
-        self, code: Code, rows: int, size: int, places: Sequence[tuple[int, int]], conserving: bool
+        self, code: Code, rows: int, size: int, places: Sequence[tuple[int, int]], occupancies: bool
     ) -> None:
-        self.code, self.size, self.places, self.conserving = code, size, places, conserving
+        self.code, self.size, self.places, self.occupancies = code, size, places, occupancies
+        self.conserving = occupancies and size == rows
         self.rows, self.area = rows, size * size
         self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
         self._series = exponential_series(size, places, _DEGREE)
         self._spare = code.scratch(self.area)
+
+    @classmethod
+    def of(cls, code: Code, system: System) -> "Exponential":
+        """For a linear system. A constant term b becomes one more state, which stays at 1."""
+        places, n = system.generator[0], system.sizes[0]
+        size = n + any(j == n for _, j in places)
+        return cls(code, n, size, places, system.occupancies)
+
+    def tidied(self, values: list[Value]) -> list[Value]:
+        """Rounding must not make an occupancy negative."""
+        if not self.occupancies:
+            return values
+        return [((value < 0) & (value > -_ROUNDING)).select(0, value) for value in values]
+
+    def propagator(
+        self, entries: Sequence[Value], dt: Value, ladder: Memory, result: Memory
+    ) -> None:
+        """Fill the ladder, and write E + I into `result`."""
+        change = self.compute(entries, dt, ladder)
+        for j in self.code.range(self.size):
+            column = (change + j * self.size).read(self.size)
+            column = [entry + unit for entry, unit in zip(column, self._unit(j), strict=True)]
+            (result + j * self.size).write(self.tidied(column))
 
     def norm(self, entries: Sequence[Value]) -> Value:
         """The largest sum of magnitudes in a column."""
@@ -59,8 +87,8 @@ class Exponential:
         ladder[0] = (norm * ladder[0] > _LARGEST_NORM).select(math.nan, ladder[0])
         scaled = [entry * ladder[0] for entry in entries]
         (ladder + 2).write(scaled)
-        for j in code.range(self.size):
-            column = emit(code, self._series, scaled, self._unit(j))
+        for j, series, unit in self._columns():
+            column = emit(code, series, scaled, unit)
             (self._rung(ladder, 0) + j * self.size).write(column)
         count = self._squarings(ladder)
         for level in code.range(count):
@@ -72,8 +100,8 @@ class Exponential:
         """Write dE into `result`, for entries that move in the given direction."""
         code = self.code
         scaled, moves = (ladder + 2).read(len(self.places)), [d * ladder[0] for d in direction]
-        for j in code.range(self.size):
-            column = emit(code, self._series.forward(0), scaled, self._unit(j), moves)
+        for j, series, unit in self._columns():
+            column = emit(code, series.forward(0), scaled, unit, moves)
             (result + j * self.size).write(column)
         for level in code.range(self._squarings(ladder)):
             e = self._rung(ladder, level)
@@ -95,10 +123,24 @@ class Exponential:
             self._copy(self._spare, weights)
         scaled = (ladder + 2).read(len(self.places))
         total = code.variables([code.constant(0)] * len(scaled))
-        for j in code.range(self.size):
+        for j, series, unit in self._columns():
             column = [weights[j + i * self.size] for i in range(self.size)]
-            total.accumulate(emit(code, self._series.reverse(0), scaled, self._unit(j), column))
+            total.accumulate(emit(code, series.reverse(0), scaled, unit, column))
         return [value * ladder[0] for value in total.read(len(scaled))]
+
+    def _columns(self) -> Iterator[tuple[Value, Function, list[Value]]]:
+        """Each column's index, its series and that one's second argument. A small matrix has code
+        for each column, which leaves out the many terms that are zero."""
+        if self.size > _LARGEST_UNROLLED:
+            for j in self.code.range(self.size):
+                yield j, self._series, self._unit(j)
+            return
+        entries = self._series.arguments[0]
+        for k in range(self.size):
+            column = self._series(
+                node, entries, [ONE if i == k else ZERO for i in range(self.size)]
+            )
+            yield self.code.index(k), Function((entries, ()), tuple(column)), []
 
     def _rung(self, ladder: Memory, level: Value | int) -> Memory:
         return ladder + (level * self.area + 2 + len(self.places))

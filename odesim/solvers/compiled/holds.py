@@ -9,8 +9,8 @@ from odesim.recording import Array
 from odesim.solvers.compiled.arithmetic import dot, emit
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exponential import Exponential
-from odesim.solvers.compiled.kernels import Rows
 from odesim.solvers.compiled.machine import Kernel, lane_count
+from odesim.solvers.compiled.rows import Rows
 from odesim.solvers.graph import ZERO, Function, node
 from odesim.solvers.system import STATES, System
 
@@ -52,7 +52,7 @@ def _write(code: Code, system: System) -> None:
     args, (n, _, parameters, outputs) = code.args, system.sizes
     theta, size = list(map(code.spread, args["theta"].read(parameters))), n + 1
     places, generator = system.generator
-    exponential = Exponential(code, n, size, places, conserving=False)
+    exponential = Exponential(code, n, size, places, occupancies=False)
     ladder, zeros = code.scratch(exponential.ladder_size), [code.constant(0)] * n
     _, u, p = system.output.arguments
     rows = zip(system.output.jacobian(STATES), system.output(node, [ZERO] * n, u, p), strict=True)
@@ -70,12 +70,12 @@ def _write(code: Code, system: System) -> None:
         args["start"][i] = code.unpack(moved)[0]
 
     for first in code.range(args["last"], 0, code.width):
-        (level,) = Rows(args["levels"], 1, first).read(0, 1)
+        (level,) = Rows(args["levels"], 1, first, args["last"]).read(0, 1)
         e = change(level, args["hold"])
         entries = [e[i + j * size] + int(i == j) for i in range(n) for j in range(size)]
-        Rows(args["moves"], n * size, first).write(0, entries)
+        Rows(args["moves"], n * size, first, args["last"]).write(0, entries)
         e, now = change(level, code.index(1)), code.variables(emit(code, readout, [level], theta))
-        table = Rows(args["outputs"], args["hold"] * outputs * size, first)
+        table = Rows(args["outputs"], args["hold"] * outputs * size, first, args["last"])
         for sample in code.range(args["hold"]):
             table.write(sample * outputs * size, now.read(outputs * size))
             for row in (now + output * size for output in range(outputs)):

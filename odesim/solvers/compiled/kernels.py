@@ -1,4 +1,4 @@
-"""The three kernels: trajectories, their adjoint, and sensitivities for least squares.
+"""The kernels of a batch: trajectories, their adjoint, and sensitivities for least squares.
 
 Each handles the rows `first` to `last` of a batch, one row to a lane.
 """
@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
+from odesim.solvers.compiled import ramps
 from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
 from odesim.solvers.compiled.machine import Kernel, Writer
 from odesim.solvers.compiled.marching import Adaptive, Fixed
+from odesim.solvers.compiled.rows import Rows
 from odesim.solvers.compiled.stepper import ADAPTIVE, Plan, Stepper
 from odesim.solvers.graph import ZERO, Function
 from odesim.solvers.system import INPUTS, PARAMETERS, STATES
@@ -28,27 +30,16 @@ _RUN = {
     "dt": "float",
     "tape": "array",
 }
+_FORWARD = {**_RUN, "y": "array"}
+_BACKWARD = {**_RUN, "y_gradient": "array", "theta_gradient": "array", "u_gradient": "array"}
 
 
-class Rows:
-    """One block of rows of a batched array. Spare lanes repeat the last row."""
-
-    def __init__(self, array: Memory, stride: Value | int, first: Value) -> None:
-        code = self.code = array.code
-        last = code.args["last"] - 1
-        self.rows = [array + smaller(first + lane, last) * stride for lane in range(code.width)]
-
-    def read(self, start: Value | int, count: int) -> list[Value]:
-        return [self.code.pack([row[start + i] for row in self.rows]) for i in range(count)]
-
-    def write(self, start: Value | int, values: Sequence[Value]) -> None:
-        for i, value in enumerate(values):
-            for row, number in zip(self.rows, self.code.unpack(value), strict=True):
-                row[start + i] = number
+def _rows(array: Memory, stride: Value | int, first: Value) -> Rows:
+    return Rows(array, stride, first, array.code.args["last"])
 
 
 def _begin(code: Code, plan: Plan, first: Value, **memory: Memory) -> Stepper:
-    theta = Rows(code.args["theta"], code.args["theta_stride"], first)
+    theta = _rows(code.args["theta"], code.args["theta_stride"], first)
     return _STEPPERS.get(plan.method, Fixed)(
         code, plan, theta.read(0, plan.system.sizes[2]), **memory
     )
@@ -81,8 +72,8 @@ def _trajectory(code: Code, plan: Plan) -> None:
     args, (n, m, _, outputs) = code.args, plan.system.sizes
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first)
-        inputs = Rows(args["u"], args["u_stride"], first)
-        y = Rows(args["y"], args["samples"] * outputs, first)
+        inputs = _rows(args["u"], args["u_stride"], first)
+        y = _rows(args["y"], args["samples"] * outputs, first)
         now = _start(stepper, inputs.read(0, m))
         for sample in code.range(args["samples"]):
             carried, u = now.read(plan.carried), inputs.read(sample * m, m)
@@ -103,9 +94,9 @@ def _adjoint(code: Code, plan: Plan) -> None:
     for first in code.range(args["last"], args["first"], code.width):
         gradient = code.variables([zero] * p)
         stepper = _begin(code, plan, first, gradient=gradient)
-        inputs = Rows(args["u"], args["u_stride"], first)
-        weights = Rows(args["y_gradient"], args["samples"] * outputs, first)
-        for_input = Rows(args["u_gradient"], args["samples"] * m, first)
+        inputs = _rows(args["u"], args["u_stride"], first)
+        weights = _rows(args["y_gradient"], args["samples"] * outputs, first)
+        for_input = _rows(args["u_gradient"], args["samples"] * m, first)
         now = code.variables([zero] * (n + m))  # the adjoint, then this sample's input gradient
 
         def pull(function: Function, *groups: Sequence[Value]) -> None:
@@ -127,7 +118,7 @@ def _adjoint(code: Code, plan: Plan) -> None:
                 for_input.write(sample * m, (now + n).read(m))
         stepper.finish()
         with code.when(args["theta_gradient"].given):
-            Rows(args["theta_gradient"], p, first).write(0, gradient.read(p))
+            _rows(args["theta_gradient"], p, first).write(0, gradient.read(p))
 
 
 def _sensitivity(code: Code, plan: Plan) -> None:
@@ -152,7 +143,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
     sensitivities, gram, scale = map(code.scratch, (free * n, side * side, side))
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first, sensitivities=sensitivities)
-        jacobian = Rows(args["jacobian"], args["lines"] * outputs * side, first)
+        jacobian = _rows(args["jacobian"], args["lines"] * outputs * side, first)
         gram.clear(side * side)
         for sweep in code.range(args["sweeps"]):
             begin, end = (args["edges"] + sweep).read(2)
@@ -185,21 +176,23 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                     )
                     now.write(stepper.advance(carried, u, dt))
         with code.when(args["gram"].given):
-            scale.write([*Rows(args["slopes"], free, first).read(0, free), 1])
-            result = Rows(args["gram"], side * side, first)
-            for i in code.range(side):
-                for j in code.range(side):
-                    entry = gram[larger(i, j) * side + smaller(i, j)]
-                    result.write(i * side + j, [entry * (scale[i] * scale[j])])
+            scale.write([*_rows(args["slopes"], free, first).read(0, free), 1])
+            _write_symmetric(gram, scale, side, _rows(args["gram"], side * side, first))
+
+
+def _write_symmetric(lower: Memory, scale: Memory, side: int, result: Rows) -> None:
+    for i in lower.code.range(side):
+        for j in lower.code.range(side):
+            entry = lower[larger(i, j) * side + smaller(i, j)]
+            result.write(i * side + j, [entry * (scale[i] * scale[j])])
 
 
 #: For each kernel, its arguments in order, and the function that writes it.
 _KERNELS: dict[str, tuple[dict[str, str], Writer]] = {
-    "trajectory": ({**_RUN, "y": "array"}, _trajectory),
-    "adjoint": (
-        {**_RUN, "y_gradient": "array", "theta_gradient": "array", "u_gradient": "array"},
-        _adjoint,
-    ),
+    "trajectory": (_FORWARD, _trajectory),
+    "adjoint": (_BACKWARD, _adjoint),
+    "ramp trajectory": (_FORWARD, ramps.trajectory),
+    "ramp adjoint": (_BACKWARD, ramps.adjoint),
     "sensitivity": (
         {
             **_COMMON,
