@@ -40,6 +40,7 @@ def run_loops(configs: Sequence[Config], progress: Callable[[str], None]) -> lis
     batch = Batch(loops, references, first["reference"]["method"], solver, *where)
     while running := batch.running:
         number = len(loops[running[0]].rounds) + 1
-        progress(f"Round {number}: {len(running)} of {len(loops)} runs go on as one batch.")
+        others = f": {len(running)} of {len(loops)} runs go on as one batch" * (len(loops) > 1)
+        progress(f"Round {number} of at most {loops[0].max_rounds}{others}.")
         batch.advance(record)
     return loops

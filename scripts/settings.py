@@ -1,6 +1,7 @@
 """From a config's keys to the library's settings. Nothing here imports torch."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,7 +12,6 @@ from odesim.errors import InputError, check_choice, check_number
 from odesim.fitting import FitSettings
 from odesim.models.files import read_declaration
 from odesim.scripts.keys import flatten
-from odesim.solver_names import check_solver
 
 T = TypeVar("T")
 
@@ -22,8 +22,10 @@ def named_as_typed(config: Mapping[str, Any], prefix: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(error).partition(" is ")[0] in config[prefix]:
-            raise InputError(f"{prefix}.{error}") from None
+        if found := re.match(r'(\w+) is |Unknown (\w+) "', message := str(error)):
+            name = found[1] or found[2]
+            if name in config[prefix]:
+                raise InputError(message.replace(name, f"{prefix}.{name}", 1)) from None
         raise
 
 
@@ -31,11 +33,6 @@ def section(config: Mapping[str, Any], prefix: str, settings: Callable[..., T]) 
     """The settings whose fields are the keys `prefix.*`."""
     with named_as_typed(config, prefix):
         return settings(**config[prefix])
-
-
-def fit_settings(config: Mapping[str, Any]) -> FitSettings:
-    check_solver(config["fit"]["solver"], config["fit"]["method"], "fit.")
-    return section(config, "fit", FitSettings)
 
 
 def candidate_names(config: Mapping[str, Any]) -> list[str]:
@@ -62,7 +59,7 @@ def loop_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     check_course(**course)
     return course | {
         "space": section(config, "stimulus", control.StimulusSpace),
-        "fitting": fit_settings(config),
+        "fitting": section(config, "fit", FitSettings),
         "design": section(config, "design", control.DesignSettings),
         "rule": rules[verdict["rule"]],
         "seed": config["seed"],

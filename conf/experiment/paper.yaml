@@ -6,6 +6,7 @@
 max_rounds: 40
 first: box
 design:
+  method: gradient
   criterion: separation
   starts: 4  # the paper makes one local search
 verdict:

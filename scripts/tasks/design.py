@@ -2,18 +2,20 @@
 
 from odesim import control
 from odesim.export import write_atf
+from odesim.fitting import FitSettings
 from odesim.io import write_stimulus
 from odesim.models.files import load_model
 from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import candidate_names, fit_settings, named_as_typed, section
+from odesim.scripts.settings import candidate_names, named_as_typed, section
 
 
 def run(job: Job) -> None:
     config, seed = job.config, job.config["seed"]
-    fitting, settings = fit_settings(config), section(config, "design", control.DesignSettings)
+    fitting = section(config, "fit", FitSettings)
+    settings = section(config, "design", control.DesignSettings)
     candidate_names(config)
     recordings = results.load_recordings(config)
     given = {key: value for key, value in config["stimulus"].items() if value is not None}

@@ -8,12 +8,12 @@ from odesim.scripts import results
 from odesim.scripts.console import say
 from odesim.scripts.job import Job
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import fit_settings
+from odesim.scripts.settings import section
 
 
 def run(job: Job) -> None:
     config = job.config
-    settings = fit_settings(config)
+    settings = section(config, "fit", fitting.FitSettings)
     recordings = results.load_recordings(config)
     model = load_model(config["model"])
     with job.folder() as folder:

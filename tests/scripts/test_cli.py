@@ -85,6 +85,7 @@ def test_every_option_of_every_group_sets_only_known_keys():
         ("discriminate seed=-1", "at least 0"),
         (f"discriminate seed={10**400}", "far too large"),
         ("discriminate fit.starts=0", "fit.starts is 0"),
+        ("discriminate fit.method=eular", 'Unknown fit.method "eular". Did you mean "euler"?'),
         ("discriminate design.starts=0", "design.starts is 0"),
         ("discriminate reference.values.theta1=x", "reference.values.theta1 is 'x'"),
         ("spike values.opsin=1 values.opsin.k1=1", "Keep one"),
