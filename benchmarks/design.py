@@ -5,12 +5,14 @@
 The problem is Eq. 7 in the default stimulus space, without its two costs, on one core. odesim
 makes a whole design, and the goal is 99% of its squared separation. The peer shoots through CasADi
 compiled to C, at one RK4 step a sample, tries the same kind of random starts in turn, and is
-stopped the moment it meets the goal. Each time is the median over the seeds.
+stopped the moment it meets the goal. Each time is the median over the seeds. "Gradient" is
+odesim without its exchange: the time, and the share of the squared separation that it reaches.
 """
 
 import argparse
 import os
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from tempfile import TemporaryDirectory
@@ -112,6 +114,10 @@ def compare(names, seeds, patience, folder):
     ours, theirs = np.median(ours), np.median(theirs)
     over, theirs = "over " if theirs == np.inf else "", min(theirs, patience)
     cells = [f"{1000 * ours:.2f}", f"{over}{1000 * theirs:,.1f}", f"{over}{theirs / ours:,.1f}"]
+    ascend = partial(design_stimulus, design.args[0], SPACE, replace(SETTINGS, method="gradient"))
+    ascents = [peers.timed(partial(ascend, seed=seed)) for seed in range(seeds)]
+    seconds, reached = np.median([(s, one.separation**2) for s, one in ascents], axis=0)
+    cells.append(f"{1000 * seconds:.0f} ms, {0.99 * reached / goal:.1%}")
     row = [" and ".join(names), *cells, f"{compile_s:.1f}, {peer_compile_s:.1f}"]
     print("|", " | ".join(row), "|", flush=True)
 
@@ -121,8 +127,8 @@ if __name__ == "__main__":
     parser.add_argument("--patience", type=float, default=20, help="seconds for the peer")
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    print("| Models | odesim (ms) | CasADi with Ipopt | Ratio | Compiling (s): ours, theirs |")
-    print("|---" * 5 + "|")
+    print("| Models | odesim (ms) | Ipopt | Ratio | Gradient | Compiling (s): ours, theirs |")
+    print("|---" * 6 + "|")
     with TemporaryDirectory() as folder:
         os.environ["ODESIM_CACHE"] = folder
         for pair in PAIRS:

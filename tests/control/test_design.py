@@ -14,7 +14,10 @@ from odesim.solvers import respond
 
 EIGHT_STEPS = StimulusSpace(duration_ms=45, dt_ms=0.5, step_ms=5, lead_ms=5, energy_floor=0)
 FREE = DesignSettings(criterion="separation", amplitude_cost=0, memory_cost=0)
-every_method = pytest.mark.parametrize("method", ["auto", "gradient", "ipopt"])
+needs_ipopt = pytest.mark.needs("ipopt")
+every_method = pytest.mark.parametrize(
+    "method", ["auto", "gradient", pytest.param("ipopt", marks=needs_ipopt)]
+)
 
 
 @pytest.fixture(scope="module")
@@ -138,6 +141,7 @@ def test_a_design_that_runs_out_of_time_says_so(pair):
     assert design.separation > 0
 
 
+@needs_ipopt
 def test_ipopt_finds_the_nearest_point_outside_a_ball():
     target, start = torch.tensor([0.3, 0.4]).double(), torch.tensor([0.9, 0.9]).double()
     solution = ipopt.maximise(
@@ -147,6 +151,7 @@ def test_ipopt_finds_the_nearest_point_outside_a_ball():
     assert solution.point.tolist() == pytest.approx([0.6, 0.8], abs=5e-3)
 
 
+@needs_ipopt
 def test_ipopts_failure_is_never_called_an_optimum(pair):
     space = StimulusSpace(duration_ms=100, dt_ms=0.5)
     design = design_stimulus(pair, space, DesignSettings("ipopt", iterations=1))
@@ -158,6 +163,7 @@ def test_ipopts_failure_is_never_called_an_optimum(pair):
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 @pytest.mark.parametrize("place", [0, 1])
+@needs_ipopt
 def test_an_exception_in_an_ipopt_callback_reaches_the_user(error, place):
     calls = itertools.count()
 

@@ -84,7 +84,9 @@ def test_a_difference_of_parameters_alone_counts_only_as_far_as_old_data_resist(
     assert gain([opsin3, rival], "refit", flicker) == pytest.approx(left / len(flicker), rel=0.03)
 
 
-@pytest.mark.parametrize("method", ["auto", "gradient", "ipopt"])
+@pytest.mark.parametrize(
+    "method", ["auto", "gradient", pytest.param("ipopt", marks=pytest.mark.needs("ipopt"))]
+)
 def test_a_d_optimal_stimulus_adds_more_information_than_random_ones(opsin3, method):
     settings = DesignSettings(method, criterion="precision", amplitude_cost=0, memory_cost=0)
     design = design_stimulus([opsin3], SPACE, replace(settings, iterations=30), previous=[PULSE])

@@ -4,6 +4,8 @@ import torch
 
 from odesim.control.ipopt import Program, differentiable, minimise
 
+pytestmark = pytest.mark.needs("ipopt")
+
 COST = differentiable(lambda x: x[0] * x[3] * x[:3].sum() + x[2])
 CONSTRAINTS = differentiable(lambda x: torch.stack([x.prod(), x @ x]))
 
