@@ -8,6 +8,8 @@ from typing import Any
 
 from odesim.errors import InputError
 from odesim.io.files import find_files
+from odesim.models.files import model_text, read_declaration
+from odesim.models.neurons.membrane import NeuronDeclaration
 from odesim.scripts.keys import Key, lookup
 from odesim.scripts.run_folder import RunFolder
 
@@ -22,6 +24,14 @@ def named_by(
     values = {name: lookup(config, name) for name, key in keys.items() if key.kind in kinds}
     values.pop("out", None)
     return {name: [v] if isinstance(v, str) else v for name, v in values.items() if v}
+
+
+def copy_of(model: str) -> bytes:
+    """A model file as it is, unless it may name its opsin's file, which the copy would not find."""
+    declared = read_declaration(model)
+    if isinstance(declared, NeuronDeclaration) and declared.opsin:
+        return model_text(declared).encode()
+    return Path(model).read_bytes()
 
 
 def check_not_replaced(folder: RunFolder, inputs: Mapping[str, list[str]]) -> None:

@@ -15,7 +15,7 @@ from odesim.errors import InputError
 from odesim.models.files import read_declaration
 from odesim.scripts.config import Arguments, Composer, check
 from odesim.scripts.console import say
-from odesim.scripts.inputs import MODELS, check_not_replaced, named_by
+from odesim.scripts.inputs import MODELS, check_not_replaced, copy_of, named_by
 from odesim.scripts.keys import Key, assign, flatten, lookup
 from odesim.scripts.run_folder import RunFolder
 from odesim.scripts.tracking import check_tracking, tracked_folder
@@ -54,7 +54,7 @@ class Job:
                 if self.config.get("resume"):
                     say(f"{folder.path} holds nothing to resume, so the run starts anew.")
                 folder.check_free(overwrite=self.config["overwrite"])
-                files = [name for name in self._models() if os.path.isfile(name)]
+                files = {name: copy_of(name) for name in self._models() if os.path.isfile(name)}
                 folder.begin(self.task, self.config, self.choices, files)
             else:
                 folder.write_config(self.resumed)

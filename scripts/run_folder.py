@@ -134,14 +134,18 @@ class RunFolder:
                         path.rmdir()
 
     def begin(
-        self, task: str, config: dict[str, Any], choices: Mapping[str, Any], inputs: list[str]
+        self,
+        task: str,
+        config: dict[str, Any],
+        choices: Mapping[str, Any],
+        inputs: Mapping[str, bytes],
     ) -> None:
-        """Start a run that keeps a copy of the files in `inputs`.
+        """Start a run that keeps a copy of each file in `inputs`, given as its path and content.
 
         It takes effect with the first write, so a run that fails before then replaces nothing.
         """
         copies = {path: f"inputs/{n}/{Path(path).name}" for n, path in enumerate(inputs, 1)}
-        self._beginning = {copy: Path(path).read_bytes() for path, copy in copies.items()}
+        self._beginning = {copy: inputs[path] for path, copy in copies.items()}
         self._beginning["config.yaml"] = _yaml(config)
         self._manifest = {
             "format": FORMAT,

@@ -60,7 +60,7 @@ def store(folder: RunFolder, number: int, recording: Recording) -> None:
     except OSError as error:
         with suppress(OSError):
             spare = RunFolder(tempfile.mkdtemp(prefix="odesim-rescued-"))
-            spare.begin("discriminate", {}, {}, [])
+            spare.begin("discriminate", {}, {}, {})
             spare.write_recording(number, recording)
             name = Path("raw", f"{number:03d}.npz")
             error.add_note(f"Copy the newest recording from {spare.path / name} to {name}.")

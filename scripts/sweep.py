@@ -75,7 +75,7 @@ def sweep(composer: Composer, arguments: Arguments) -> None:
     with folder.writing():
         if not (resume and folder.holds_run()):
             folder.check_free(overwrite=config["overwrite"])
-            folder.begin("sweep", {"task": composer.task, **arguments}, {}, [])
+            folder.begin("sweep", {"task": composer.task, **arguments}, {}, {})
         folder.file(".jobs").mkdir(exist_ok=True)
         for number, job in enumerate(jobs):
             folder.manifest["files"] += [str(number), f"{number}.log"]

@@ -2,7 +2,6 @@
 
 import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
@@ -66,10 +65,14 @@ def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"{model.name} is Python code, which a model file cannot hold. Store model.values()."
         )
-    own = model.declaration()
+    write_atomically(path, model_text(model.declaration()))
+
+
+def model_text(own: Declaration) -> str:
+    """A model file that stands alone: it names no base, and holds any opsin in place."""
     document = scheme_document(own) if isinstance(own, SchemeDeclaration) else neuron_document(own)
     body = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1 << 20)
-    write_atomically(Path(path), f"# odesim model, format {FORMAT}\n{body}")
+    return f"# odesim model, format {FORMAT}\n{body}"
 
 
 class _Dumper(yaml.SafeDumper):

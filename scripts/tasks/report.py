@@ -19,7 +19,7 @@ def run(job: Job) -> None:
     with out.writing():
         if here != there:
             out.check_free(overwrite=job.config["overwrite"])
-            out.begin(manifest["task"], stored.read_config(), {}, [])
+            out.begin(manifest["task"], stored.read_config(), {}, {})
             out.manifest.update(manifest, files=[])
             for entry in stored.path.iterdir():
                 if entry.name in manifest["files"]:

@@ -12,7 +12,7 @@ from odesim.scripts.run_folder import RunFolder
 def store(path, **result):
     folder = RunFolder(path)
     with folder.writing():
-        folder.begin("example", {"seed": 0}, {}, [])
+        folder.begin("example", {"seed": 0}, {}, {})
         folder.write_json(result)
     return folder
 
@@ -45,7 +45,7 @@ def test_a_second_process_cannot_write_the_folder(tmp_path):
 def test_a_run_that_stores_nothing_leaves_no_folder(tmp_path):
     folder = RunFolder(tmp_path / "runs" / "new")
     with pytest.raises(InputError), folder.writing():
-        folder.begin("example", {}, {}, [])
+        folder.begin("example", {}, {}, {})
         raise InputError("The recording is flat.")
     assert not list(tmp_path.iterdir())
 
@@ -54,7 +54,7 @@ def test_an_old_run_stays_until_its_replacement_stores_something(tmp_path, read_
     store(tmp_path, answer=1).write_arrays("raw/001.npz", {"x": [1]})
     (tmp_path / "my notes.txt").write_text("cell 3 was leaky")
     with (folder := RunFolder(tmp_path)).writing():
-        folder.begin("example", {}, {}, [])
+        folder.begin("example", {}, {}, {})
     assert read_result(tmp_path)["answer"] == 1
     store(tmp_path, answer=2)
     assert read_result(tmp_path)["answer"] == 2

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import yaml
 
+from odesim import load_model
+
 SIMULATE = ("simulate", "model=two.yaml", "data=step.csv")
 
 
@@ -82,3 +84,13 @@ def test_each_job_of_a_sweep_has_a_folder_and_a_failure_stops_no_other(
     assert "already holds a run" in odesim.refuses(*words)
     odesim.succeeds(*words, "model=opsin3", "overwrite=true")
     assert {path.name for path in out.iterdir() if path.is_dir()} == {"0"}
+
+
+def test_the_runs_copy_of_a_neuron_needs_no_file_beside_it(
+    odesim, tmp_path, write_model, write_step
+):
+    write_step(), write_model()
+    (tmp_path / "cell.yaml").write_text("base: fhn\nopsin: two.yaml")
+    odesim.succeeds("simulate", "model=cell.yaml", "data=step.csv", "out=run")
+    copy = load_model(tmp_path / "run/inputs/1/cell.yaml")
+    assert (copy.name, copy.values()) == ("cell", load_model("cell.yaml").values())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from odesim.errors import InputError
-from odesim.io import ReadSettings, read_recordings, read_stimulus
+from odesim.io import ReadSettings, inspect_recordings, read_recordings, read_stimulus
 
 
 def read(path, **settings):
@@ -121,3 +121,21 @@ def test_the_input_of_a_recording_is_a_stimulus(cell, save, titles):
     outputs = [k * cell.current for k in range(1, titles.count(","))]
     stimulus = read_stimulus(save(titles, cell.time, cell.light, *outputs))
     np.testing.assert_array_equal(stimulus.input, cell.light)
+
+
+def test_pulses_without_a_level_or_in_seconds_get_a_note(tmp_path):
+    path = tmp_path / "cell.csv"
+    path.write_text("time_ms,current_pA\n" + "".join(f"{n / 10},{n % 7}\n" for n in range(9000)))
+
+    def notes(*pulse):
+        return " ".join(read_recordings(path, ReadSettings(pulses=[pulse]))[0].notes)
+
+    assert "read.level" in notes(100, 600) and "not in s" not in notes(100, 600)
+    assert "read.level" not in notes(0.1, 0.6, 2) and "not in s" in notes(0.1, 0.6, 2)
+
+
+def test_a_question_that_several_files_raise_is_asked_once(tmp_path):
+    for name in "abc":
+        (tmp_path / f"{name}.csv").write_text("time_ms,current_pA\n0,1\n1,3\n2,2\n")
+    (question,) = inspect_recordings(tmp_path)["questions"]
+    assert "a.csv and 2 more: no input was found" in question
