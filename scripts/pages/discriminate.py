@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from odesim.scripts.keys import lookup
 from odesim.scripts.pages.health import health_blocks
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
 from odesim.scripts.report.blocks import quantity, titled
-from odesim.scripts.report.sections import errors_caption, parameter_tables, recording_figures
+from odesim.scripts.report.parameters import count_free, count_unidentified, parameter_tables
+from odesim.scripts.report.sections import errors_caption, recording_figures
 from odesim.scripts.run_folder import RunFolder
 
 
@@ -28,14 +30,14 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     names = list(rounds[0]["prediction_rmse"])
     # There are none if the cell never responded.
     fits = {name: result["candidates"][name] for name in result["ranking"] if result["candidates"]}
-    yield _headline(result)
+    yield _headline(result, _advice(result, folder.read_config()))
     yield Notes(result["notes"])
     last = rounds[-1]
     rows = [
         [
             rank,
             name,
-            len(fit["parameters"]) - len(fit["fixed"]),
+            count_free(fit),
             last["prediction_rmse"].get(name),
             fit["rmse"],
         ]
@@ -47,13 +49,17 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
 
     yield Heading(
         "Predictions over data",
-        "Each prediction was made before its recording; those of round 1 come from the start "
-        "values. Shading is a prediction's 95% band. A residual is data minus prediction.",
+        "The newest round comes first. Each prediction was made before its recording, and shading "
+        "is its 95% band. A residual is data minus prediction.",
     )
-    labels = [
-        (f"Round {number}", f"RMSE: {errors_caption(one['prediction_rmse'], unit)}.")
-        for number, one in enumerate(rounds, 1)
-    ]
+    labels = {
+        number: (
+            f"Round {number}",
+            "Nothing was fitted yet, so these are the start values. " * (number == 1)
+            + f"RMSE: {errors_caption(one['prediction_rmse'], unit)}.",
+        )
+        for number, one in reversed(list(enumerate(rounds, 1)))
+    }
     yield from recording_figures(folder, names, labels)
 
     yield Heading("Errors by round")
@@ -63,7 +69,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     ):
         yield Figure(_errors(rounds, key, names, unit), title, caption)
     yield Table(
-        ["Round", *names, "Noise", "Compute (s)", "Recording (s)"],
+        ["Round", *names, "Noise", "Computing (s)", "Recording (s)"],
         [
             [
                 number,
@@ -78,10 +84,11 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     )
     yield from health_blocks(folder)
     if fits:
-        yield from parameter_tables(fits, unit)
+        files = {name: folder.path / f"models/{name}.yaml" for name in fits}
+        yield from parameter_tables(fits, files, unit)
 
 
-def _headline(result: dict[str, Any]) -> Headline:
+def _headline(result: dict[str, Any], advice: str) -> Headline:
     rounds = result["rounds"]
     facts = {
         "Recordings": len(rounds),
@@ -90,13 +97,52 @@ def _headline(result: dict[str, Any]) -> Headline:
         "Time computing": f"{sum(one['compute_s'] for one in rounds):.1f} s",
         "Cell": result["cell"],
     }
+    tone: Any = "open"
     if not result["finished"] and not result["winner"]:
-        return Headline("No verdict yet", result["summary"], facts, "open")
-    if result["outcome"] == "conclusive":
-        return Headline(f"Conclusive: {result['winner']} wins", result["summary"], facts, "good")
+        title = "No verdict yet"
+    elif result["outcome"] == "conclusive":
+        title, tone = f"Conclusive: {result['winner']} wins", "good"
+    elif result["outcome"] == "none_adequate":
+        title, tone = "No candidate is adequate", "bad"
+    else:
+        title = "Inconclusive: the cell is lost" if _lost(result) else "Inconclusive"
+    return Headline(title, result["summary"], facts, tone, advice)
+
+
+def _lost(result: dict[str, Any]) -> bool:
+    return any(one["number"] > len(result["rounds"]) for one in result.get("rejected", ()))
+
+
+def _advice(result: dict[str, Any], config: dict[str, Any]) -> str:
+    rounds, best = result["rounds"], result["winner"] or result["ranking"][0]
+    if not result["finished"]:
+        return "If the run has stopped, go on with resume=true and this folder as out=."
+    if result["winner"]:
+        advice = f"The fitted model is models/{best}.yaml."
+        if count_unidentified(result["candidates"][best]):
+            advice += (
+                " Not all of its parameters are identified: design.sharpen=2 adds two recordings "
+                "after a win, designed to pin them down."
+            )
+        return advice
     if result["outcome"] == "none_adequate":
-        return Headline("No candidate is adequate", result["summary"], facts, "bad")
-    return Headline("Inconclusive", result["summary"], facts, "open")
+        key = "tolerance" if lookup(config, "verdict.rule") == "evidence" else "max_loss"
+        return (
+            f"The residuals below show what {best} misses. Write a candidate that has it, and try "
+            "it on these recordings with odesim design and this folder as data=. If the misfit is "
+            f"small enough for your purpose, raise verdict.{key}."
+        )
+    if _lost(result):
+        return "If the same cell recovers, go on with resume=true. A new cell needs a new run."
+    if not rounds[-1]["fit_rmse"]:
+        return (
+            "The last recording shows no response above its noise. Check the light and the "
+            "channels, or raise stimulus.high or hardware.repeats."
+        )
+    limit = "rounds" if config.get("rounds") else "max_rounds"
+    if len(rounds) >= config[limit]:
+        return f"Go on with resume=true and a higher {limit}."
+    return "Longer or stronger stimuli (stimulus.duration_ms, stimulus.high) may tell them apart."
 
 
 def _errors(rounds: list[dict[str, Any]], key: str, names: list[str], unit: str) -> str:

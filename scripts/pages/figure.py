@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from odesim.scripts.report import Block, Figure, Heading, Headline, Text, plots
+from odesim.scripts.report import Block, Figure, Heading, Headline, plots
 from odesim.scripts.report.sections import errors_caption
 from odesim.scripts.run_folder import RunFolder
 
@@ -24,14 +24,17 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         title,
         "After Pagnier et al., “A Closed-loop Framework to Discriminate Models Using Optimal "
         "Control”, against a virtual cell.",
-        {"Fit": config["fit"]["optimizer"], "Seed": config["seed"]},
+        {
+            "Rounds": len(result["runs"][0]["rounds"]),
+            "Optimiser": "Adam" if config["fit"]["optimizer"] == "adam" else "Levenberg-Marquardt",
+            "Seed": config["seed"],
+        },
     )
     for number, run in enumerate(result["runs"], 1):
-        yield Heading(f"Reference {run['reference']}")
+        yield Heading(f"The cell is {run['reference']}", run["verdict"])
         with plots.style():
             figures = list(draw(run, folder.read_arrays(f"traces/{number:03d}.npz")))
         yield from figures
-        yield Text(run["verdict"])
 
 
 def _names(run: Run) -> list[str]:
@@ -59,6 +62,7 @@ def _responses(run: Run, arrays: Arrays, index: int, traces: np.ndarray) -> str:
     axes.set(xlabel="Time (ms)", ylabel="Current", xlim=(time[0], time[-1]))
     labels = [*_names(run), "mean" if bands else "reference", *(band.get_label() for band in bands)]
     plots.legend(figure, [*axes.lines, *bands], [str(label) for label in labels])
+    figure.align_ylabels()
     return plots.picture(figure)
 
 
@@ -89,7 +93,7 @@ def _rounds(run: Run, arrays: Arrays) -> Iterator[Figure]:
             axes.plot(numbers, values.clip(max=ceiling), line, color=plots.colour(place))
     plots.log_scale(axes.yaxis)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(xlabel="Round", ylabel="RMSE, and increment")
+    axes.set(xlabel="Round", ylabel="RMSE, and change of parameters")
     plots.legend(figure, axes.lines[: len(_names(run))], _names(run))
     caption = "Prediction error (solid), and the largest change of any parameter (dotted)."
     yield Figure(plots.picture(figure), "Errors by round", caption)
@@ -134,8 +138,8 @@ def _clusters(run: Run, arrays: Arrays) -> Iterator[Figure]:
     grid[-1].set(xlabel="Time (ms)", xlim=(time[0], time[-1]))
     figure.supylabel("Light", fontsize=8.5)
     handles = [Line2D([], [], color=plots.colour(place)) for place in range(len(centres))]
-    plots.legend(figure, handles, [f"{size} stimuli" for size in run["cluster_sizes"]])
-    caption = "By k-means. Each centre is drawn over its members (grey)."
+    plots.legend(figure, handles, [f"n = {size}" for size in run["cluster_sizes"]])
+    caption = "By k-means. Each centre is drawn over its n members (grey)."
     yield Figure(plots.picture(figure), "Clusters of the designed stimuli", caption, wide=True)
 
 

@@ -10,6 +10,11 @@ from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.run_folder import RunFolder
 
+DISTANCES = (
+    "The ISI-distance compares the intervals between spikes, and the SPIKE-distance their times. "
+    "Both are 0 for the same train, and 1 at most."
+)
+
 
 def blocks(folder: RunFolder) -> Iterator[Block]:
     result = folder.read_json()
@@ -21,7 +26,10 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         "Held out": quantity(held_out["samples"] * dt / 1000, "s"),
     }
     tone: Any = "bad" if result["mse"] is None else "neutral"
-    yield Headline(f"Forecast of {result['source']}", result["summary"], facts, tone)
+    stored = (folder.path / "forecaster.json").exists()
+    advice = "The forecaster is forecaster.json. With saved=, it forecasts other recordings."
+    title = f"Forecast of {result['source']}"
+    yield Headline(title, result["summary"], facts, tone, advice * stored)
     yield Notes(result["notes"])
     yield from claim_blocks(result.get("claims", []))
 
@@ -41,7 +49,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Text(
         f"The cell fired {held_out['spikes']} spikes, and its voltage has a variance of "
         f"{quantity(held_out['variance'], 'mV²')}. A mistimed spike costs more squared error than "
-        "none at all, so read the distances too.",
+        f"none at all, so read the distances too. {DISTANCES}",
     )
     for name, trace in folder.read_arrays("traces.npz").items():
         picture = _trace(trace, dt, result["current_unit"])
@@ -70,13 +78,13 @@ def draw(axes: Any, values: Array, dt: float, start: int = 0, **style: Any) -> N
 
 def _trace(trace: Array, dt: float, unit: str) -> str:
     with plots.style():
-        figure = plots.canvas(plots.WIDE, 3.6)
-        voltage, current = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+        figure = plots.canvas(plots.WIDE, 3.9)
+        voltage, current = figure.subplots(2, sharex=True, height_ratios=(2.5, 1))
         draw(voltage, trace[1], dt, color=plots.DATA, linewidth=1.4)
         draw(voltage, trace[2], dt, color=plots.colour(0), linewidth=0.8)
         draw(current, trace[0], dt, color=plots.INK, linewidth=0.7)
         voltage.set_ylabel("Voltage (mV)")
-        current.set(xlabel="Time (ms)", ylabel=titled("Input", unit))
+        current.set(xlabel="Time (ms)", ylabel=titled("Current", unit))
         plots.legend(figure, list(voltage.lines), ["cell", "forecast"])
         figure.align_ylabels()
         return plots.picture(figure)

@@ -32,13 +32,15 @@ def health_blocks(folder: RunFolder) -> Iterator[Block]:
             for entries, look in ((rounds, "k.-"), (rejected, "rx")):
                 values = np.array([one["health"][key] for one in entries], dtype=float)
                 axes.plot([one["number"] for one in entries], values, look)
-            axes.set(xlabel="Round", ylabel=title)
+            axes.set_xlabel("Round")
+            axes.set_title(title, loc="left", fontsize=8.5)
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
             axes.update_datalim([(1, 0), (1, 0.1 * (key == "clipped"))])
             axes.autoscale_view()
         svg = plots.picture(figure)
     yield Heading("The cell's health")
-    yield Figure(svg, "Health by round", "A cross is a recording that was left out.", wide=True)
+    caption = "A cross is a recording that was left out." if rejected else ""
+    yield Figure(svg, "Health by round", caption, wide=True)
     if rejected:
         rows = [[one["number"], one["health"]["problem"], one["file"]] for one in rejected]
         yield Table(["Round", "Why it was left out", "Kept as"], rows)

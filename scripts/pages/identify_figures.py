@@ -36,20 +36,28 @@ def steps(folder: RunFolder) -> str:
         return plots.picture(figure)
 
 
-def _panels(names: Sequence[str], columns: int = 4) -> tuple[Figure, list[Axes]]:
-    rows = -(-len(names) // columns)
+def _panels(names: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    rows = max(-(-len(names) // 5), 1)
+    columns = -(-len(names) // rows)
     figure = plots.canvas(plots.WIDE, 0.3 + 2.1 * rows)
     panels = [figure.add_subplot(rows, columns, i + 1, title=name) for i, name in enumerate(names)]
+    for axes in panels:
+        axes.title.set_fontsize(8.5)
     figure.supxlabel("Samples (thousands)", fontsize=8.5)
     return figure, panels
 
 
-def convergence(folder: RunFolder, names: Sequence[str], truth: Mapping[str, float] | None) -> str:
+def convergence(
+    folder: RunFolder,
+    names: Sequence[str],
+    units: Mapping[str, str],
+    truth: Mapping[str, float] | None,
+) -> str:
     history = folder.read_arrays("history.npz")
     late = history["samples"] >= history["samples"][-1] / 9.01
     samples = history["samples"][late] / 1000
     with plots.style():
-        figure, panels = _panels(names)
+        figure, panels = _panels([titled(name, units[name[0]]) for name in names])
         for axes, name in zip(panels, names, strict=True):
             values = history[name][:, late]
             if truth:
@@ -71,7 +79,7 @@ def convergence(folder: RunFolder, names: Sequence[str], truth: Mapping[str, flo
 def conductances(folder: RunFolder, neurons: Mapping[str, Any]) -> str:
     names = list(next(iter(neurons.values()))["conductances"])
     with plots.style():
-        figure, panels = _panels([f"g_{name}" for name in names], max(len(names), 1))
+        figure, panels = _panels([f"g_{name} (mS/cm²)" for name in names])
         lines = []
         for index, (neuron, about) in enumerate(neurons.items()):
             history, colour = folder.read_arrays(f"history/{neuron}.npz"), plots.colour(index)

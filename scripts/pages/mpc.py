@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from odesim.recording import Array
-from odesim.scripts.pages.forecast import claim_blocks, draw
+from odesim.scripts.pages.forecast import DISTANCES, claim_blocks, draw
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, Text, plots
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.run_folder import RunFolder
@@ -34,13 +34,14 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     facts = {
         "Trials": result["trials"],
         "Forecaster": f"{result['forecaster'].upper()}, {result['units']} units",
-        "Median step": quantity(result["step_us"]["median"], "µs"),
+        "Time to plan, median": quantity(result["step_us"]["median"], "µs"),
         "99th percentile": quantity(result["step_us"]["p99"], "µs"),
-        "One sample": quantity(1000 * dt, "µs"),
+        "Time between samples": quantity(1000 * dt, "µs"),
     }
     if drift["by"]:
         facts["Drift"] = f"{drift['parameter']} {drift['by']:+.0%}"
-    title = f"{result['study'].capitalize()} control: {result['neuron']} follows {result['target']}"
+    aim = "a spike train" if result["target"] == "spikes" else f"a trace of {result['target']}"
+    title = f"Predictive control: {result['neuron']} follows {aim}"
     yield Headline(title, result["summary"], facts)
     yield Notes(result["notes"])
     yield from claim_blocks(result["claims"])
@@ -55,7 +56,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     )
     yield Text(
         f"The targets hold {controllers['mpc']['target_spikes']} spikes. One is met by a spike "
-        "within 1 ms, and every other spike is extra.",
+        f"within 1 ms, and every other spike is extra. {DISTANCES}",
     )
     yield Figure(_spread(controllers), "Each trial's errors", "Bars mark the means.", wide=True)
     yield Heading("Current spent", "In µA/cm². The baselines were tuned on separate trials.")
@@ -72,7 +73,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
 
 def _setting(controller: dict[str, Any]) -> str:
     if "gain" in controller:
-        return f"gain {controller['gain']:g}, aiming {controller['lead_ms']:.1f} ms ahead"
+        ahead = f", aiming {controller['lead_ms']:.1f} ms ahead" * bool(controller["lead_ms"])
+        return f"gain {controller['gain']:g}{ahead}"
     if "height" in controller:
         return (
             f"{controller['height']:g} for 2 ms, from {controller['lead_ms']:g} ms before a spike"
@@ -115,6 +117,6 @@ def _trial(name: str, trace: Array, target: Array, dt: float) -> str:
             draw(current, trace[1, part], dt, part.start, drawstyle="steps-post", **line)
             current.set_xlabel("Time (ms)")
         panels[0, 0].set_ylabel("Voltage (mV)")
-        panels[1, 0].set_ylabel("µA/cm²")
+        panels[1, 0].set_ylabel("Current\n(µA/cm²)")
         figure.align_ylabels()
         return plots.picture(figure)

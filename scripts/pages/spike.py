@@ -12,6 +12,11 @@ from odesim.scripts.run_folder import RunFolder
 _BRACKETS = ("⟨p, f1⟩", "⟨p, [f0, f1]⟩", "⟨p, [f0, [f0, f1]]⟩", "⟨p, [f1, [f0, f1]]⟩")
 _TITLES = {"spike": "Soonest spike", "no_spike": "No spike", "failed": "The solve failed"}
 _TONES: dict[str, Any] = {"spike": "good", "no_spike": "open", "failed": "bad"}
+_VOLTAGE = (
+    "The dashed line is the threshold. Voltage is in the neuron's own unit: mV from rest for the "
+    "Hodgkin-Huxley cells of Renault et al. (hh_1952, hh2d), none for fhn and ml_type1, and "
+    "otherwise mV."
+)
 _FIGURES = {
     "fhn": "Figs. 6 and 7",
     "ml": "Fig. 12",
@@ -34,22 +39,30 @@ def _single(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
             "Constant light": "no spike"
             if (t := result["constant_light_ms"]) is None
             else f"{t:.5g} ms",
-            "Dose": result["dose"],
+            "Dose (light × ms)": result["dose"],
+            "Checks pass": result["check"]["reproduced"] and result["check"]["optimal"],
             "Method": result["method"],
         }
-    yield Headline(_TITLES[outcome], result["summary"], facts, _TONES[outcome])
+    advice = "Play stimulus.csv. The neuron with its opsin is cell.yaml." if facts else ""
+    tone: Any = _TONES[outcome] if facts.get("Checks pass", True) else "open"
+    yield Headline(_TITLES[outcome], result["summary"], facts, tone, advice)
     yield Notes(result["notes"])
     if outcome == "failed":
         return
     arrays, check = folder.read_arrays("curves.npz"), result["check"]
-    yield Heading("Light and voltage", "The light is in stimulus.csv." if check else "")
-    yield Figure(_course({"best light": arrays}, result["threshold"]), "Up to the spike")
+    yield Heading("Light and voltage", _VOLTAGE)
+    title = "Up to the spike" if check else "Under constant light"
+    yield Figure(_course({"best light": arrays}, result["threshold"]), title)
     if any(point["spike_time_ms"] for point in result["tradeoff"]):
         caption = "A cross marks a dose with which no spike was found."
         yield Figure(_tradeoff(result), "Latency against dose", caption)
     if not check:
         return
-    yield Heading("Checks", "Neither depends on the method that found the light.")
+    yield Heading(
+        "Checks",
+        "None depends on the method that found the light. The switching function says how much "
+        "sooner more light at that instant would bring the spike.",
+    )
     rows = [
         (
             "Spike time from a second solver (LSODA)",
@@ -59,11 +72,18 @@ def _single(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
             "Time in which the light follows the switching function",
             f"{check['sign_agreement']:.1%}",
         ),
-        ("Gain left, to first order", quantity(check["gain_left_ms"], "ms")),
+        (
+            "Time that a better light could still gain, to first order",
+            quantity(check["gain_left_ms"], "ms"),
+        ),
         ("Time at neither darkness nor full light", quantity(check["graded_ms"], "ms")),
     ]
     yield Table(["Check", "Result"], rows)
-    caption = "The light should be on above the dashed line. On a singular arc both stay at it."
+    caption = (
+        "The light (shaded) should be on where the left curve is above the dashed line. If rates "
+        "are linear in light, dim light is best only while both stay on their lines (a singular "
+        "arc)."
+    )
     yield Figure(
         _switching(arrays, check["price"]), "Switching function and its slope", caption, True
     )
@@ -71,8 +91,12 @@ def _single(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
         values = [
             [at, *row] for at, row in zip(switches, check["brackets_at_switches"], strict=True)
         ]
-        caption = "Lie brackets. Where the second is not zero, no singular arc can begin."
-        yield Table(["Switch (ms)", *_BRACKETS], values, caption)
+        caption = "Lie brackets at each switch"
+        yield Table(["Switch (ms)", *_BRACKETS], values, caption, digits=4)
+        yield Text(
+            "p is the costate, f0 the dynamics in the dark, and f1 what full light adds. Where the "
+            "second bracket is not zero, no singular arc can begin."
+        )
     if check["planar_singular_arcs"] is False:
         yield Text(
             "This planar neuron has no singular locus at these voltages, after Goh's reduction."
@@ -80,7 +104,7 @@ def _single(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
 
 
 def _tables(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
-    yield Headline("Minimal-time spiking", result["summary"])
+    yield Headline("Renault et al.: minimal-time spiking", result["summary"])
     yield Notes(result["notes"])
     columns = ["Opsin", "u_max", "Paper", "Switching", "Transcription", "Constant light"]
     for neuron, figures in _FIGURES.items():
@@ -103,7 +127,9 @@ def _tables(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
 
 def _morris_lecar(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
     yield Headline("Morris-Lecar under switched light", result["summary"])
-    yield Heading("Cases", "All with the 3-state ChR2.")
+    yield Heading(
+        "Cases", f"Figures and tables are those of Renault et al., with chr2_3. {_VOLTAGE}"
+    )
     for number, case in enumerate(result["cases"]):
         caption = f"No spike. Peaks: {case['constant_peak']:.4g} constant, {case['peak']:.4g} best."
         if case["spike_time_ms"]:
@@ -118,7 +144,11 @@ def _morris_lecar(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
 def _course(curves: Mapping[str, Any], threshold: float, width: float = plots.HALF) -> str:
     with plots.style():
         figure = plots.canvas(width, 3.4)
-        light, voltage = figure.subplots(2, sharex=True, height_ratios=(1, 3))
+        if any("time" in arrays for arrays in curves.values()):
+            light, voltage = figure.subplots(2, sharex=True, height_ratios=(1, 3))
+            light.set_ylabel("Light")
+        else:
+            voltage = figure.subplots()
         lines, labels = [], []
         for index, (name, arrays) in enumerate(curves.items()):
             colour = plots.colour(index)
@@ -128,11 +158,10 @@ def _course(curves: Mapping[str, Any], threshold: float, width: float = plots.HA
                 labels.append(name)
             if len(curves) == 1:
                 constant = arrays["constant_time"], arrays["constant_voltage"]
-                lines += voltage.plot(*constant, color=plots.DATA, zorder=1)
+                lines += voltage.plot(*constant, color=plots.DATA, lw=2.6, zorder=1)
                 labels.append("constant light")
         voltage.axhline(threshold, color=plots.INK, lw=0.6, ls="--")
         voltage.set(xlabel="Time (ms)", ylabel="Voltage")
-        light.set(ylabel="Light", visible=bool(light.patches))
         plots.legend(figure, lines, labels)
         figure.align_ylabels()
         return plots.picture(figure)
@@ -154,7 +183,8 @@ def _tradeoff(result: dict[str, Any]) -> str:
 def _switching(arrays: Mapping[str, Any], price: float) -> str:
     with plots.style():
         figure = plots.canvas(plots.WIDE, 2.6)
-        for index, axes in enumerate(figure.subplots(1, 2)):
+        for index, name in enumerate(("Switching function", "Its slope")):
+            axes = figure.add_subplot(1, 2, index + 1)
             axes.plot(arrays["time"], arrays["conditions"][:, index])
             axes.axhline(0 if index else price, color=plots.INK, lw=0.6, ls="--")
             lit = arrays["levels"] > arrays["levels"].max() / 2
@@ -162,5 +192,5 @@ def _switching(arrays: Mapping[str, Any], price: float) -> str:
                 np.append(0, arrays["ends"])[:-1][lit], arrays["ends"][lit], strict=True
             ):
                 axes.axvspan(start, end, color=plots.LIGHT, alpha=0.2, lw=0)
-            axes.set(xlabel="Time (ms)", ylabel=_BRACKETS[index])
+            axes.set(xlabel="Time (ms)", ylabel=f"{name}, {_BRACKETS[index]}")
         return plots.picture(figure)

@@ -22,8 +22,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     parts = [part for part in (result, result["beside"]) if part]
     methods = {m: part for m in _TITLES for part in parts if part["method"] == m and part["runs"]}
     facts = {"Runs": len(result["runs"]), "Device": folder.read_config()["device"]}
-    facts |= {f"Time, {method}": f"{part['seconds']:.0f} s" for method, part in methods.items()}
-    title = "Table I, by the paper's method" if result["method"] == "paper" else "Table I"
+    facts |= {f"Time, {_TITLES[m].lower()}": f"{p['seconds']:.0f} s" for m, p in methods.items()}
+    title = "Table I of Pagnier et al." + ", by their method" * (result["method"] == "paper")
     yield Headline(title, result["summary"], facts)
     if not all(part["finished"] for part in parts):
         yield Notes(["Some runs are missing. Go on with resume=true."])
@@ -32,8 +32,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
             yield Notes(
                 [
                     f"{_TITLES[method]}: the last prediction of a candidate diverges in {count} of "
-                    f"{len(part['runs'])} runs, as forward Euler does once a fitted rate passes "
-                    "2 / dt. Such an error says nothing about that model."
+                    f"{len(part['runs'])} runs. Such an error says nothing about that model. With "
+                    "fit.method=euler, it comes once a fitted rate passes 2 / dt."
                 ]
             )
     cells = {
@@ -42,7 +42,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     }
     yield Heading(
         "Errors of the last prediction",
-        "Mean (standard deviation) over the seeds. Ours are RMS errors. The paper gives neither "
+        "The reference is the virtual cell, and the pair are the candidates. Each figure is the "
+        "mean (standard deviation) over the seeds. Ours are RMS errors. The paper gives neither "
         "the unit of its discrepancies nor its settings, so compare within a column.",
     )
     rows = []
@@ -71,9 +72,9 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for key in [(one["reference"], one["pair"])]
         if one["contains_truth"]
     ]
-    yield Table(["Reference", "Pair", "Paper's Table I", *cells], rows)
+    yield Table(["Reference", "Pair", "Paper's Table I", *cells], rows, digits=2)
 
-    yield Heading("Verdicts", "How the runs of each cell ended, and the most recordings of any.")
+    yield Heading("Verdicts", "How many runs ended each way, and the most recordings of any.")
     rows = [
         [*key, *(_verdicts(table.get(key)) for table in cells.values())]
         for key in cells[_TITLES[result["method"]]]
@@ -93,27 +94,29 @@ def _diverged(run: Part) -> bool:
 
 
 def _mean(errors: Part) -> str:
+    if errors["median"] is None:
+        return "diverges"
     if errors["mean"] is None or errors["mean"] > 1e3 * max(errors["median"], 1):
         return f"some diverge; median {shown(errors['median'], 2)}"
-    return f"{shown(errors['mean'], 2)} ({shown(errors['sd'], 2)})"
+    return shown(errors["mean"], 2) + (f" ({shown(errors['sd'], 2)})" if errors["sd"] else "")
 
 
 def _ratio(one: Part | None) -> float | None:
-    return (one and one["median_ratio"] and float(f"{one['median_ratio']:.3g}")) or None
+    return (one and one["median_ratio"]) or None
 
 
 def _published_ratio(one: Part) -> float | None:
     if not (printed := PUBLISHED.get((one["reference"], one["pair"]))):
         return None
     true = list(one["prediction_rmse"]).index(one["reference"])
-    return float(f"{printed[1 - true][0] / printed[true][0]:.3g}")
+    return printed[1 - true][0] / printed[true][0]
 
 
 def _verdicts(one: Part | None) -> str | None:
     if one is None:
         return None
-    ends = [f"{name} wins {count}" for name, count in one["wins"].items() if count]
-    ends += [f"{end} {count}" for end, count in one["outcomes"].items() if end != "conclusive"]
+    ends = [f"{count} × {name} wins" for name, count in one["wins"].items() if count]
+    ends += [f"{count} × {end}" for end, count in one["outcomes"].items() if end != "conclusive"]
     return f"{', '.join(ends).replace('none_', 'none ')}; {one['most_recordings']} recordings"
 
 
@@ -133,7 +136,7 @@ def _by_round(part: Part) -> str:
             ):
                 values = np.array(errors, dtype=float).clip(1e-17, 1e3)
                 shade = plots.colour(names.index(name))
-                axes.plot(range(1, len(values) + 1), values, color=shade, lw=0.7, alpha=0.6)
+                axes.plot(range(1, len(values) + 1), values, color=shade, lw=0.9, alpha=0.75)
             axes.set_title(plots.shortened(f"Reference {key[0]}, pair {key[1]}", 50), fontsize=8.5)
             axes.grid(axis="y", color="#e6e9ee", linewidth=0.6)
         for axes in grid.flat[len(cells) :]:

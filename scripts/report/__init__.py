@@ -3,7 +3,7 @@
 A task's page is `odesim.scripts.pages.TASK.blocks(folder)`, which yields the blocks named here.
 """
 
-from odesim.scripts.report.blocks import Block, Figure, Heading, Headline, Notes, Table, Text
+from odesim.scripts.report.blocks import Block, Figure, Heading, Headline, Link, Notes, Table, Text
 from odesim.scripts.report.page import render, write_report
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Figure",
     "Heading",
     "Headline",
+    "Link",
     "Notes",
     "Table",
     "Text",

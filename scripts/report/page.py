@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 from importlib import import_module
 from importlib.util import find_spec
@@ -12,7 +13,7 @@ import jinja2
 from odesim.errors import InputError
 from odesim.io import write_atomically
 from odesim.scripts.keys import flatten
-from odesim.scripts.report.blocks import Block, Figure, Headline, Table, cell
+from odesim.scripts.report.blocks import Block, Figure, Headline, Link, Table, cell
 from odesim.scripts.run_folder import RunFolder
 
 
@@ -41,6 +42,7 @@ def render(folder: RunFolder, blocks: Iterable[Block]) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(cell=cell, address=_address, numeric_columns=_numeric_columns)
+    environment.tests["link"] = lambda value: isinstance(value, Link)
     listed = list(blocks)
     return environment.get_template("page.html").render(
         run=folder.manifest,
@@ -53,7 +55,7 @@ def render(folder: RunFolder, blocks: Iterable[Block]) -> str:
 def _plain(folder: RunFolder) -> Iterator[Block]:
     """The page of a task that has none of its own."""
     yield Headline(f"odesim {folder.manifest['task']}")
-    yield Table(["Key", "Value"], list(flatten(folder.read_json()).items()))
+    yield Table(["Key", "Value"], list(flatten(folder.read_json()).items()), digits=4)
 
 
 def _address(figure: Figure) -> str:
@@ -64,6 +66,6 @@ def _address(figure: Figure) -> str:
 
 def _numeric_columns(table: Table) -> list[bool]:
     return [
-        any(type(row[column]) is int or isinstance(row[column], float) for row in table.rows)
+        any(re.fullmatch(r"-?[\d.]+(e-?\d+)?", cell(row[column])) for row in table.rows)
         for column in range(len(table.columns))
     ]

@@ -13,7 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter
 
 from odesim.recording import Array
 from odesim.scripts.report.blocks import cell
@@ -75,23 +75,31 @@ def _shorten(path: re.Match[str]) -> str:
 
 def legend(figure: Canvas, handles: Sequence[Artist], labels: Sequence[str], **place: Any) -> Any:
     """A legend above the axes, in which names are cut to fit."""
-    columns = min(len(labels), 4 if figure.get_figwidth() <= HALF else 8)
-    options = {"loc": "outside upper right", "handlelength": 1.4, "columnspacing": 1.2, **place}
-    made = figure.legend(
-        handles, [shortened(f" {n}", 18) for n in labels], ncols=columns, **options
-    )
+    names = [shortened(f" {label}", 18) for label in labels]
+    # On a narrow screen, only the left of a wide figure shows at first.
+    side = "right" if figure.get_figwidth() <= HALF else "left"
+    options = {"loc": f"outside upper {side}", "handlelength": 1.4, "columnspacing": 1.2, **place}
+    made = figure.legend(handles, names, ncols=legend_columns(figure, labels), **options)
     for line in made.get_lines():
         line.set_linewidth(1.8)
     return made
+
+
+def legend_columns(figure: Canvas, labels: Sequence[str]) -> int:
+    """As many as fit the figure's width, at a generous 0.07 inches a letter."""
+    widths = sorted((0.45 + 0.07 * min(len(label), 17) for label in labels), reverse=True)
+    return max(1, int((np.cumsum(widths) <= figure.get_figwidth()).sum()))
 
 
 def log_scale(axis: Axis) -> None:
     """Make an axis logarithmic, after plotting. Its usual labels are mathtext, which is off."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
     low, high = axis.get_view_interval()
-    plain = FuncFormatter(lambda value, _: cell(float(value), 3))
-    axis.set_major_formatter(plain)
-    axis.set_minor_formatter(plain if high < 10 * low else NullFormatter())
+    named = "123456789" if high < 4 * low else "25" if high < 100 * low else ""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: cell(float(value))))
+    axis.set_minor_formatter(
+        FuncFormatter(lambda value, _: cell(float(value)) * (f"{value:e}"[0] in named))
+    )
 
 
 def shortened(text: str, length: int) -> str:

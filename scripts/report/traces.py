@@ -24,7 +24,8 @@ class TracePlot:
         self.buckets = buckets
         with plots.style():
             self.figure = Canvas(figsize=(plots.HALF, 3.9))
-            top = 0.92 - 0.045 * min(len(names) // 4, 4)
+            labels = ["data", *names]
+            top = 0.92 - 0.045 * min(len(names) // plots.legend_columns(self.figure, labels), 4)
             grid = {"left": 0.135, "right": 0.965, "bottom": 0.105, "top": top, "hspace": 0.16}
             self.axes = self.figure.subplots(
                 3, sharex=True, height_ratios=(1, 3.6, 1.6), gridspec_kw=grid
@@ -38,7 +39,7 @@ class TracePlot:
             self.axes[2].set_xlabel("Time (ms)")
             shades = [plots.DATA, *map(plots.colour, range(len(names)))]
             handles = [self.axes[1].plot([], color=shade)[0] for shade in shades]
-            plots.legend(self.figure, handles, ["data", *names], loc="upper right")
+            plots.legend(self.figure, handles, labels, loc="upper right")
 
     def draw(
         self,

@@ -39,7 +39,7 @@ function ticks(values, count, leastStep = 0) {
 }
 
 // Each series is {points, colour, name?, dots?, dashed?, wild?}. A wild one may leave the frame.
-function chart(series, { width, height, x, y, log = false, rounds = false, from = [] }) {
+function chart(series, { width, height, x, y, log = false, rounds = false, from = [], span = [] }) {
   const [left, right, top, bottom] = [50, width - 12, 22, height - (x ? 34 : 6)];
   const lines = series.map((one) => ({
     ...one,
@@ -48,7 +48,7 @@ function chart(series, { width, height, x, y, log = false, rounds = false, from 
       .filter(([, value]) => known(value)),
   }));
   const framed = lines.filter((one) => !one.wild).flatMap((one) => one.points);
-  const xs = ticks(framed.map((point) => point[0]), width / 70, rounds ? 1 : 0);
+  const xs = ticks([...span, ...framed.map((point) => point[0])], width / 70, rounds ? 1 : 0);
   const ys = ticks([...from, ...framed.map((point) => point[1])], height / 45, log ? 1 : 0);
   const scale = (marks, start, end) => (value) =>
     start + ((end - start) * (value - marks[0])) / (marks.at(-1) - marks[0]);
@@ -80,8 +80,8 @@ function chart(series, { width, height, x, y, log = false, rounds = false, from 
 }
 
 function legend(id, series) {
-  byId(id).replaceChildren(...series.map(({ name, colour }) => {
-    const entry = html("span", `— ${name}`);
+  byId(id).replaceChildren(...series.map(({ name, colour, dashed }) => {
+    const entry = html("span", `${dashed ? "···" : "—"} ${name}`);
     entry.style.color = colour;
     return entry;
   }));
@@ -97,15 +97,25 @@ function drawHeadline(status) {
   byId("title").textContent = title + (lost && status.outcome !== "inconclusive" ? ". The cell is lost" : "");
   document.title = `${title} · odesim live`;
   byId("headline").className = tone;
-  byId("summary").textContent = status.finished ? status.summary : "";
+  byId("summary").textContent = status.finished ? status.summary : lastErrors(status);
   const health = (lastRejected(status) ?? last)?.health;
   const amount = (value) => `${brief(value)} ${known(value) ? status.unit : ""}`;
   const facts = { Cell: status.cell };
-  if (health) Object.assign(facts, { Holding: amount(health.holding), "Noise at rest": amount(health.noise) });
+  if (health) Object.assign(facts, { Holding: amount(health.holding), "Noise of one sweep": amount(health.noise) });
   if (last) Object.assign(facts, { Computing: `${brief(last.compute_s)} s`, Recording: `${brief(last.recording_s)} s` });
   byId("facts").replaceChildren(
     ...Object.entries(facts).map(([name, value]) => html("div", html("dt", name), html("dd", value))),
   );
+}
+
+// In figures too, since the traces of two good candidates hide each other.
+function lastErrors({ rounds, unit }) {
+  const last = rounds.at(-1);
+  if (!last) return "";
+  const amount = (value) => `${brief(value)} ${unit}`.trim();
+  const errors = Object.entries(last.prediction_rmse).map(([name, error]) => `${name} ${amount(error)}`);
+  const start = last.number === 1 ? ", from the start values" : "";
+  return `Prediction errors${start}: ${errors.join(", ")}. The noise of the average is ${amount(last.noise)}.`;
 }
 
 // The recording that was left out, if none has followed it.
@@ -153,13 +163,14 @@ function drawHealth({ rounds, rejected, unit }) {
     ["response", "Response, against the first", [0, 1]],
     ["clipped", "Share of samples clipped", [0, 0.1]],
   ];
+  const span = [1, ...[...rounds, ...rejected].map((one) => one.number)];
   byId("health").replaceChildren(...panels.map(([key, y, from]) => {
     const points = (one) => [one.number, one.health?.[key]];
     const series = [
       { name: key, colour: INK, dots: 2, points: rounds.map(points) },
       ...rejected.map((one) => ({ name: "left out", colour: BAD, dots: 4, points: [points(one)] })),
     ];
-    return chart(series, { width: 240, height: 150, x: "Round", y, rounds: true, from });
+    return chart(series, { width: 240, height: 150, x: "Round", y, rounds: true, from, span });
   }));
 }
 

@@ -1,5 +1,8 @@
 import base64
+import json
 import re
+import shutil
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from odesim import Channel, Recording, Stimulus
+from odesim.scripts.pages import sweep
 from odesim.scripts.report import Figure, Heading, Headline, Notes, Table, Text, plots, render
+from odesim.scripts.report.blocks import cell, rounded_to
 from odesim.scripts.report.traces import TracePlot
 from odesim.scripts.run_folder import RunFolder
 
@@ -33,7 +38,7 @@ def test_users_text_stays_text_in_every_block_and_figure(folder):
     page = render(
         folder,
         [
-            Headline(MARKUP, MARKUP, {MARKUP: MARKUP}),
+            Headline(MARKUP, MARKUP, {MARKUP: MARKUP}, advice=MARKUP),
             Heading(MARKUP, MARKUP),
             Text(MARKUP),
             Notes([MARKUP]),
@@ -42,7 +47,7 @@ def test_users_text_stays_text_in_every_block_and_figure(folder):
         ],
     )
     assert "<b id=x>" not in page
-    assert page.count("&lt;b id=x&gt;") == 16
+    assert page.count("&lt;b id=x&gt;") == 17
     (address,) = re.findall(r'(?:src|href)="([^"]*)"', page)
     shown = texts(base64.b64decode(address.removeprefix("data:image/svg+xml;base64,")))
     assert {MARKUP.replace("\x01", "?"), " _$a$ <b>"} <= set(shown)
@@ -85,3 +90,86 @@ def test_a_figure_holds_nothing_of_the_one_before():
     assert plot.draw(second, {"a": np.ones(70)}) == TracePlot(["a"]).draw(
         second, {"a": np.ones(70)}
     )
+
+
+def test_a_legend_of_long_names_stays_inside_its_figure():
+    plot = TracePlot([f"my_long_opsin_{number}" for number in range(5)])
+    with plots.style():
+        box = plot.figure.legends[0].get_window_extent()
+    assert box.x0 >= 0 and box.y0 >= plot.axes[0].get_window_extent().y1
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "shown"),
+    [
+        (0.26891, 0.037, "0.269"),
+        (0.8, 0.48, "0.80"),
+        (-492.3, 298.0, "-490"),
+        (1.23456e-7, 2e-9, "1.235e-7"),
+        (0.123456789, 1e-16, "0.123457"),
+        (2.5, 0.0, "2.5"),
+        (None, None, "–"),
+    ],
+)
+def test_an_estimate_has_the_digits_that_its_error_allows(value, error, shown):
+    assert rounded_to(value, error) == shown
+
+
+@given(st.floats(1e-12, 1e12), st.floats(1e-4, 1))
+def test_rounding_moves_an_estimate_by_a_twentieth_of_its_error_at_most(value, share):
+    assert abs(float(rounded_to(value, share * value)) - value) <= 0.0501 * share * value
+
+
+def test_thousands_are_written_out():
+    assert [cell(value) for value in (1132.4, 999.6, 2e5, 3e-7)] == ["1130", "1000", "2e5", "3e-7"]
+
+
+@pytest.fixture
+def stored(odesim, tmp_path):
+    """The page of a stored closed loop of two rounds, after changes to its result."""
+    run = shutil.copytree(Path(__file__).parent / "stored" / "run_format_1", tmp_path / "stored")
+
+    def page(**changes):
+        result = json.loads((run / "result.json").read_text(encoding="utf-8"))
+        (run / "result.json").write_text(json.dumps(result | changes), encoding="utf-8")
+        odesim.succeeds("report", f"run={run}")
+        return (run / "report.html").read_text(encoding="utf-8")
+
+    return page
+
+
+LOST = {"number": 3, "file": "rejected/003-1.csv", "health": {"problem": "it leaks"}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({}, "a higher max_rounds"),
+        ({"finished": False}, "go on with resume=true"),
+        ({"outcome": "conclusive", "winner": "opsin3"}, "models/opsin3.yaml"),
+        ({"outcome": "none_adequate"}, "raise verdict.tolerance"),
+        ({"rejected": [LOST]}, "If the same cell recovers"),
+    ],
+)
+def test_each_end_of_a_loop_says_what_to_do_next(stored, changes, advice):
+    assert advice in re.search("Next:.*", stored(**changes))[0]
+
+
+def test_a_parameter_stands_beside_its_transition_while_the_model_file_is_there(stored, tmp_path):
+    assert "<td>theta5</td><td>C2→O2</td>" in stored()
+    shutil.rmtree(tmp_path / "stored" / "models")
+    assert "<td>theta5</td><td class" in stored()
+
+
+def test_a_sweeps_page_shows_findings_and_not_settings(folder):
+    settings = dict.fromkeys("abcdefghij", 1)
+    jobs = [
+        {"folder": "0", "keys": {"gain": 1.2345}, "status": 0, "error": None},
+        {"folder": "1", "keys": {"gain": 2}, "status": 2, "error": "No.", "figures": {}},
+    ]
+    jobs[0]["figures"] = settings | {"controllers.mpc.mse": 0.0701}
+    folder.write_json({"task": "mpc", "jobs": jobs}, "sweep.json")
+    page = render(folder, sweep.blocks(folder))
+    assert re.findall("<th .*>(.*)</th>", page) == ["Job", "gain", "MSE (mV²), mpc"]
+    assert re.findall('href="(.*?)"', page) == ["./0/report.html"]
+    assert ">1.2345<" in page and ">0.0701<" in page
