@@ -16,16 +16,24 @@ from odesim.fitting import fit
 
 
 def simulated_steps() -> list[odesim.Recording]:
-    """Steps of three intensities, on a cell that is none of the fit's starts."""
-    cell, random = odesim.load_model("opsin4_hill"), np.random.default_rng(0)
-    cell = cell.with_values({"k1": 3.5, "Gd1": 0.15, "phi_m": 1.8, "g": -1.6})
+    """Steps of three intensities, on a 6-state cell that is none of the fit's starts."""
+    cell, random = odesim.load_model("opsin6_hill"), np.random.default_rng(0)
+    cell = cell.with_values({"k1": 3.5, "Gd1": 0.15, "Go2": 0.3, "phi_m": 1.8, "g": -1.6})
     recordings = []
     for level in (0.2, 1.0, 3.0):
         light = np.repeat([0, level, 0], [50, 600, 350])
         current = odesim.simulate(cell, light, 0.2).detach().numpy()
         noisy = current + random.normal(0, 0.004, len(light))
-        recordings.append(odesim.Recording(odesim.Stimulus(light, 0.2), noisy))
+        stimulus, channel = odesim.Stimulus(light, 0.2), odesim.Channel("current", "nA")
+        recordings.append(odesim.Recording(stimulus, noisy, channel))
     return recordings
+
+
+def read_or_simulate(data: str | None) -> list[odesim.Recording]:
+    try:
+        return odesim.read_recordings(data) if data else simulated_steps()
+    except odesim.InputError as error:
+        raise SystemExit(error) from None
 
 
 def main() -> None:
@@ -33,10 +41,11 @@ def main() -> None:
     parser.add_argument("data", nargs="?")
     parser.add_argument("--out", help="write the light to this CSV file")
     given = parser.parse_args()
-    recordings = odesim.read_recordings(given.data) if given.data else simulated_steps()
+    recordings = read_or_simulate(given.data)
 
     fitted = fit(odesim.load_model("opsin4_hill"), recordings)
-    print(f"The opsin fits {len(recordings)} recordings with an RMSE of {fitted.rmse:.3g}.")
+    error = f"{fitted.rmse:.3g} {recordings[0].channel.unit}".strip()
+    print(f"The opsin fits {len(recordings)} recordings with an RMSE of {error}.")
 
     # The fit says nothing of light that is brighter than any that was tried.
     u_max = max(recording.stimulus.input.max() for recording in recordings)
@@ -50,7 +59,7 @@ def main() -> None:
     if spike.constant_time_ms:
         print(f"Constant light takes {spike.constant_time_ms:.4f} ms.")
     check = check_spike(spike)
-    print(f"A second solver agrees: {check.reproduced}. Maximum principle met: {check.optimal}.")
+    print(f"A second solver agrees: {check.reproduced}. The light is optimal: {check.optimal}.")
     if given.out:
         odesim.write_stimulus(given.out, spike.light.sampled())
 

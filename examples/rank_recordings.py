@@ -9,7 +9,7 @@ Grossman, Burrone and Grubb). Without DATA, the steps are simulated.
 import argparse
 
 from matplotlib.figure import Figure
-from opsin_to_spike import simulated_steps
+from opsin_to_spike import read_or_simulate
 
 import odesim
 from odesim.control import StimulusSpace, compare, design_stimulus
@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("data", nargs="?")
     parser.add_argument("--out", default="ranking.png")
     given = parser.parse_args()
-    recordings = odesim.read_recordings(given.data) if given.data else simulated_steps()
+    recordings = read_or_simulate(given.data)
 
     models = [odesim.load_model(f"opsin{states}_hill") for states in (3, 4, 6)]
     found = compare(models, recordings, progress=print)
