@@ -9,6 +9,7 @@ from torch import Tensor
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.settings import FitSettings
 from odesim.models.base import Model
+from odesim.solvers import TOLERANCE
 from odesim.solvers.sensitivity import Sensitivities, Sweep
 
 MAX_DELAY_MS = 50.0
@@ -73,10 +74,11 @@ class Objective:
         coordinates: Coordinates,
         artefacts: Artefacts,
         sweeps: Mapping[int, Sweep],
+        tolerance: float = TOLERANCE,
     ) -> None:
         """`sweeps` are by the place of their recording in the list."""
         self.coordinates, self.artefacts = coordinates, artefacts
-        how = artefacts.settings.solver, artefacts.settings.method
+        how = artefacts.settings.solver, artefacts.settings.method, tolerance
         groups = [[place] for place in sweeps] if artefacts.names else [list(sweeps)]
         self.parts = {
             group[0]: Sensitivities(model, coordinates.free, [sweeps[i] for i in group], *how)

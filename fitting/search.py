@@ -32,6 +32,7 @@ _FINAL_BOUTS, _BOUT_STEPS = 20, 8
 _NEGLIGIBLE = 0.1
 _SURE = 0.01  # a gain that is only foreseen must be this much smaller still
 ROUGH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
+_ROUGH_STEPS = 1e-4  # the tolerance of adaptive steps on the stand-in
 _SAME_MINIMUM = 1.001  # the ratio of two costs
 _ROUNDING = 1e-13  # of the output's size
 
@@ -63,9 +64,8 @@ class Search:
         self.floor = self.samples * (_ROUNDING * output_size) ** 2
 
         first = len(recordings) - 1 if settings.optimizer == "adam" else 0
-        self.whole = self._objective(
-            {i: Sweep.of(r) for i, r in enumerate(recordings) if i >= first}
-        )
+        sweeps = {i: Sweep.of(r) for i, r in enumerate(recordings) if i >= first}
+        self.whole = Objective(model, self.coordinates, self.artefacts, sweeps)
         self.rough = self._stand_in() or self.whole
         self.centre = self.starts.generic
         if not settings.blind and self.coordinates.free:
@@ -116,10 +116,8 @@ class Search:
         if not (system := system_of(self.model)):
             return None
         relaxes = system.is_linear and system.occupancies and not settings.delay
-        return self._objective(thinned(self.recordings, RELAXING if relaxes else RESTLESS))
-
-    def _objective(self, sweeps: dict[int, Sweep]) -> Objective:
-        return Objective(self.model, self.coordinates, self.artefacts, sweeps)
+        sweeps = thinned(self.recordings, RELAXING if relaxes else RESTLESS)
+        return Objective(self.model, self.coordinates, self.artefacts, sweeps, _ROUGH_STEPS)
 
     def _padded(self, z: Tensor, like: Tensor | None = None) -> Tensor:
         """With coordinates for the artefacts: those of `like`, or else zero."""

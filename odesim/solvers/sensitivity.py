@@ -45,7 +45,7 @@ class Sensitivities:
     """For the parameters at the places `free`. `theta` is (rows, parameters), float64, on the CPU.
 
     A traced model carries exact forward sensitivities, and its sweeps may have uneven steps.
-    Any other model or solver is differenced.
+    Its adaptive steps keep to `tolerance`. Any other model or solver is differenced.
     """
 
     def __init__(
@@ -55,6 +55,7 @@ class Sensitivities:
         sweeps: Sequence[Sweep],
         solver: str = "auto",
         method: str = "auto",
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.model, self.free, self.solver, self.method = model, tuple(free), solver, method
         self.edges = np.cumsum([0, *(len(sweep.step) for sweep in sweeps)], dtype=np.int64)
@@ -73,7 +74,7 @@ class Sensitivities:
         for sweep_end, edge in enumerate(self.edges[1:], 1):
             if edge - self.edges[firsts[-1]] >= _GROUP_SAMPLES or sweep_end == len(sweeps):
                 firsts.append(sweep_end)
-        table = (TOLERANCE, self.table.ctypes.data, len(self.table))
+        table = (tolerance, self.table.ctypes.data, len(self.table))
         self._groups = [
             (*table, self.edges.ctypes.data + 8 * a, b - a) for a, b in pairwise(firsts)
         ]
