@@ -45,12 +45,14 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     ]
     errors = [titled("Last prediction RMSE", unit), titled("Fit RMSE", unit)]
     if fits:
-        yield Table(["Rank", "Candidate", "Parameters", *errors], rows)
+        caption = "Ranked by the last two predictions" * (len(rounds) > 2 and not result["winner"])
+        yield Table(["Rank", "Candidate", "Parameters", *errors], rows, caption)
 
     yield Heading(
         "Predictions over data",
         "The newest round comes first. Each prediction was made before its recording, and shading "
-        "is its 95% band. A residual is data minus prediction.",
+        "is its 95% band. One that is far off leaves the frame. A residual is data minus "
+        "prediction.",
     )
     labels = {
         number: (

@@ -59,6 +59,9 @@ def _responses(run: Run, arrays: Arrays, index: int, traces: np.ndarray) -> str:
         axes.plot(time[at], trace[at].clip(-1e6, 1e6), lw=1.5)
     at = plots.thin(truth)
     axes.plot(time[at], truth[at], color=plots.INK, ls="--", lw=0.9)
+    # A prediction that diverges leaves the frame, and does not flatten the reference.
+    reach = np.ptp(truth) or 1.0
+    axes.set_ylim(*np.clip(axes.get_ylim(), truth.min() - reach, truth.max() + reach))
     axes.set(xlabel="Time (ms)", ylabel="Current", xlim=(time[0], time[-1]))
     labels = [*_names(run), "mean" if bands else "reference", *(band.get_label() for band in bands)]
     plots.legend(figure, [*axes.lines, *bands], [str(label) for label in labels])

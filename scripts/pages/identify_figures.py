@@ -42,7 +42,7 @@ def _panels(names: Sequence[str]) -> tuple[Figure, list[Axes]]:
     figure = plots.canvas(plots.WIDE, 0.3 + 2.1 * rows)
     panels = [figure.add_subplot(rows, columns, i + 1, title=name) for i, name in enumerate(names)]
     for axes in panels:
-        axes.title.set_fontsize(8.5)
+        axes.set_title(axes.get_title(), fontsize=8.5, fontweight="bold", pad=2)
     figure.supxlabel("Samples (thousands)", fontsize=8.5)
     return figure, panels
 

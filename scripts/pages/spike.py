@@ -109,7 +109,8 @@ def _tables(folder: RunFolder, result: dict[str, Any]) -> Iterator[Block]:
     columns = ["Opsin", "u_max", "Paper", "Switching", "Transcription", "Constant light"]
     for neuron, figures in _FIGURES.items():
         rows = [row for row in result["rows"] if row["neuron"] == neuron]
-        yield Heading(f"Table {rows[0]['table']}: {neuron}", "Spike times in ms.")
+        lead = "Spike times in ms. Switches are given as shares of the spike time."
+        yield Heading(f"Table {rows[0]['table']}: {neuron}", lead)
         keys = ("paper_ms", "spike_time_ms", "transcription_ms", "constant_light_ms")
         lines = [
             [
