@@ -58,7 +58,9 @@ def _dispatch(argv: Sequence[str]) -> None:
         config, keys = composer.compose(arguments)
         say(task_help(task, config, keys, composer.groups, composer.default_choices))
     elif options.cfg:
-        say(yaml.safe_dump(composer.compose(arguments)[0], sort_keys=False).rstrip())
+        jobs = composer.expand(arguments) if options.multirun else [arguments]
+        configs = [composer.compose(job)[0] for job in jobs]
+        say(yaml.safe_dump_all(configs, sort_keys=False).rstrip())
     elif options.multirun:
         sweep(composer, arguments)
     else:

@@ -10,6 +10,7 @@ from odesim.control.spiking import Check, Spike, check_spike, soonest_spike
 from odesim.errors import SolverError
 from odesim.models.neurons import Neuron
 from odesim.recording import Array
+from odesim.scripts.console import say
 from odesim.solvers import simulate
 
 _PLOTTED = 800  # samples
@@ -80,6 +81,7 @@ def tradeoff(
     """Latency against dose, from what the soonest spike needs to near the least that fires."""
 
     def point(dose: float | None) -> dict[str, float | None]:
+        say("Trying any dose." if dose is None else f"Trying a dose of {dose:.3g}.")
         spike = solve(cell, u_max, method, **options | {"dose": dose})[0]
         used = spike.light.dose if spike.light else None
         return {"dose": dose or used, "spike_time_ms": spike.time_ms}

@@ -10,7 +10,6 @@ from odesim.errors import SolverError
 from odesim.io import write_stimulus
 from odesim.models.files import save_model
 from odesim.models.neurons import Neuron
-from odesim.scripts.console import say
 from odesim.scripts.neurons import light
 from odesim.scripts.run_folder import RunFolder
 from odesim.solvers import simulate
@@ -33,7 +32,6 @@ def single(cell: Neuron, config: Mapping[str, Any], folder: RunFolder) -> dict[s
     folder.write_arrays("curves.npz", light.curves(cell, u_max, dose, spike, check, horizon))
     points = []
     if config["tradeoff"] and (spike.light or dose):
-        say("Trying other doses")
         how = "auto" if config["method"] == "transcription" else config["method"]
         points = light.tradeoff(cell, u_max, how, config["tradeoff"], **options)
     return (about | light.describe(spike, check)) | {

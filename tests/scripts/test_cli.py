@@ -162,3 +162,8 @@ def test_a_users_own_experiment_is_found_and_its_keys_are_checked(odesim, tmp_pa
     assert 'Did you mean "stimulus.high"?' in odesim.refuses(*words)
     path.write_text("stimulus: [\n")
     assert "dim.yaml" in odesim.refuses(*words)
+
+
+def test_the_config_of_a_sweep_is_printed_job_by_job(odesim):
+    text = odesim.succeeds("discriminate", "-m", "pair=3v4,4v6", "--cfg", "job")
+    assert [job["candidates"][1] for job in yaml.safe_load_all(text)] == ["opsin4", "opsin6"]
