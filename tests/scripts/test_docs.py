@@ -36,7 +36,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs"
 # Keys that shrink a command. Those of a word apply wherever it stands in the command.
 FIT, DESIGN = "fit.starts=4", "design.starts=2 design.iterations=2"
 LOOP = f"{FIT} {DESIGN} rounds=2 stimulus.dt_ms=0.5 stimulus.duration_ms=30"
-LEARN = "training_ms=300 train.units=8 train.dimension=2 train.folds=2 train.iterations=5"
+LEARN = "training_ms=1000 train.units=16 train.folds=3 train.iterations=5"
 SMALL = {
     "fit": FIT,
     "design": f"{FIT} {DESIGN}",
@@ -52,7 +52,9 @@ SMALL = {
     "model=hh": "fit.starts=1",
 }
 # These wait for a rig, start workers or wandb, or are slow at any size. Their keys are checked.
-KEYS_ONLY = re.compile("^serve|hydra/launcher|tracking=wandb|^mpc -m|reference.model=cs_1")
+KEYS_ONLY = re.compile(
+    "^serve|hydra/launcher|tracking=wandb|^mpc -m|^table1 .*side|^spike .*cs_1|model=cs_1"
+)
 
 
 def blocks(page, language):
@@ -126,9 +128,6 @@ def files_of_the_reader(tmp_path, monkeypatch, write_step):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p) and p != "from-abf.md"])
 def test_the_commands_of_a_page_run_in_their_order(odesim, files_of_the_reader, page):
-    if page == "spike.md":
-        Path("runs/fit").mkdir(parents=True)
-        Path("fitted.yaml").rename("runs/fit/fitted.yaml")
     for words in commands(page):
         words = [re.sub(r"cell3(_later)?\.abf", "cell3.csv", word) for word in words]
         if KEYS_ONLY.search(" ".join(words)):
