@@ -51,7 +51,7 @@ def run(case: Case) -> Case:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, default=5)
+    arguments.add_argument("--seeds", type=int, default=15)
     arguments.add_argument("--limit", type=int, default=16, help="the most recordings in a run")
     arguments.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
     arguments.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
