@@ -203,6 +203,17 @@ def test_a_batch_gives_what_its_members_give_alone_even_beside_one_that_diverges
             assert torch.allclose(batch[i, j], alone, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("samples", [1, 2, 64, 65, 128, 150])
+@pytest.mark.parametrize("rows", [1, 9])
+def test_the_adjoint_is_right_on_either_side_of_a_checkpoint(samples, rows):
+    random, model = np.random.default_rng(samples), parse_model(RING)
+    u = random.random((rows, 30)).repeat(5, axis=1)[:, :samples]
+    given = [torch.tensor(a, requires_grad=True) for a in (random.random(4), u)]
+    assert torch.autograd.gradcheck(
+        lambda p, u: simulate(model, u, 0.3, parameters=p), given, fast_mode=True
+    )
+
+
 def test_a_large_batch_on_threads_has_the_gradient_of_its_members():
     model = odesim.load_model("opsin4")
     u = torch.tensor(np.random.default_rng(0).choice([0.0, 5.0], (20, 60)).repeat(100, 1))

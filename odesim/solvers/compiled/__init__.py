@@ -9,15 +9,13 @@ from torch import Tensor
 
 from odesim.errors import InputError, SolverError
 from odesim.solvers.compiled.kernels import kernel
-from odesim.solvers.compiled.machine import aligned, lane_count, run_all, thread_memory
+from odesim.solvers.compiled.machine import aligned, lane_count, run_all
 from odesim.solvers.compiled.stepper import Plan
 from odesim.solvers.problem import Problem
 from odesim.solvers.system import System
 
 # Fewer block-samples than this take less time than waking a thread.
 WORTH_THREADS = 10_000
-# Exact steps are quicker to repeat in the backward pass than a larger tape is to page in.
-_LARGEST_TAPE_BYTES = 1 << 21
 _FEW_CHANGES = 32  # of the input, which are not worth compiling a kernel for
 
 
@@ -72,10 +70,9 @@ class _Trajectory(torch.autograd.Function):
             problem.samples,
             problem.dt,
         )
-        row_bytes = 8 * problem.samples * plan.carried
-        tape_bytes = row_bytes * -(-rows // width) * width + 8 * plan.carried * forward.width
-        keep = plan.method != "exact" or tape_bytes <= _LARGEST_TAPE_BYTES or rows <= width
-        tape = aligned(tape_bytes) if keep and any(ctx.needs_input_grad) else None
+        lines = problem.samples + forward.width if ramp else -(-problem.samples // plan.spacing)
+        row_bytes = 8 * lines * plan.carried
+        tape = aligned(row_bytes * -(-rows // width) * width) if any(ctx.needs_input_grad) else None
         target = y.data_ptr()
 
         def run(first: int) -> None:
@@ -84,16 +81,16 @@ class _Trajectory(torch.autograd.Function):
 
         run_all(run, range(0, rows, width), rows * problem.samples > WORTH_THREADS * width)
         ctx.save_for_backward(theta, u)
-        ctx.run = (plan, forward, ramp, width, shared, tape, row_bytes, rows, problem.samples)
+        ctx.run = (plan, forward.width, ramp, width, shared, tape, row_bytes, rows, problem.samples)
         return y
 
     @staticmethod
     def backward(ctx: Any, y_gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise SolverError('Second derivatives need solver="torchdiffeq".')
-        plan, forward, ramp, width, shared, tape, row_bytes, rows, samples = ctx.run
+        plan, lanes, ramp, width, shared, tape, row_bytes, rows, samples = ctx.run
         _, inputs, parameters, _ = plan.system.sizes
-        adjoint = kernel(plan, f"{ramp}adjoint", forward.width)
+        adjoint = kernel(plan, f"{ramp}adjoint", lanes)
         theta, u = ctx.saved_tensors
         # Hooks on saved tensors may have moved them since the forward pass.
         shared = (theta.data_ptr(), *shared[1:3], u.data_ptr(), *shared[4:])
@@ -107,13 +104,9 @@ class _Trajectory(torch.autograd.Function):
         addresses = [g if g is None else g.data_ptr() for g in (y_gradient, *gradients)]
 
         def run(first: int) -> None:
-            last = min(first + width, rows)
-            if tape:
-                part = tape[1] + first * row_bytes
-            else:
-                part = thread_memory("tape", row_bytes * width)
-                forward(first, last, *shared, part, None)
-            adjoint(first, last, *shared, part, *addresses)
+            adjoint(
+                first, min(first + width, rows), *shared, tape[1] + first * row_bytes, *addresses
+            )
 
         run_all(run, range(0, rows, width), rows * samples > WORTH_THREADS * width)
         summed = (

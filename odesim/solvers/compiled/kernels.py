@@ -4,7 +4,7 @@ Each handles the rows `first` to `last` of a batch, one row to a lane.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -62,13 +62,38 @@ def _table_key(line: Memory, count: int) -> list[Value]:
     return [*u, dt]
 
 
-def _tape(code: Code, plan: Plan, first: Value, sample: Value) -> Memory:
-    block = (first - code.args["first"]) // code.width
-    return code.args["tape"].as_lanes() + (block * code.args["samples"] + sample) * plan.carried
+def _tape(code: Code, plan: Plan, first: Value, line: Value) -> Memory:
+    block, lines = (first - code.args["first"]) // code.width, _lines(code, plan)
+    return code.args["tape"].as_lanes() + (block * lines + line) * plan.carried
+
+
+def _lines(code: Code, plan: Plan) -> Value:
+    return (code.args["samples"] + (plan.spacing - 1)) // plan.spacing
+
+
+def _replay(code: Code, plan: Plan, first: Value, inputs: Rows) -> Iterator[tuple[Value, Memory]]:
+    """A loop over the samples, last first, with what was carried to each."""
+    if plan.spacing == 1:
+        for sample in code.backwards(code.args["samples"]):
+            yield sample, _tape(code, plan, first, sample)
+        return
+    stepper, n, m = _begin(code, plan, first), plan.carried, plan.system.sizes[1]
+    trail = code.scratch(plan.spacing * n)
+    for line in code.backwards(_lines(code, plan)):
+        begin, now = line * plan.spacing, code.variables(_tape(code, plan, first, line).read(n))
+        count = smaller(code.args["samples"] - begin, plan.spacing)
+        trail.write(now.read(n))
+        for done in code.range(count - 1):
+            stepper.upcoming = partial(_key, inputs, begin + done + 1, m)
+            u = inputs.read((begin + done) * m, m)
+            now.write(stepper.advance(now.read(n), u, code.spread(code.args["dt"])))
+            (trail + (done + 1) * n).write(now.read(n))
+        for done in code.backwards(count):
+            yield begin + done, trail + done * n
 
 
 def _trajectory(code: Code, plan: Plan) -> None:
-    """Writes y (rows, samples, outputs) and the tape that the adjoint reads; either may be null."""
+    """Writes y (rows, samples, outputs) and unless it is null, the tape that the adjoint reads."""
     args, (n, m, _, outputs) = code.args, plan.system.sizes
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first)
@@ -77,11 +102,10 @@ def _trajectory(code: Code, plan: Plan) -> None:
         now = _start(stepper, inputs.read(0, m))
         for sample in code.range(args["samples"]):
             carried, u = now.read(plan.carried), inputs.read(sample * m, m)
-            with code.when(args["y"].given):
-                values = emit(code, plan.system.output, carried[:n], u, stepper.parameters)
-                y.write(sample * outputs, values)
-            with code.when(args["tape"].given):
-                _tape(code, plan, first, sample).write(carried)
+            values = emit(code, plan.system.output, carried[:n], u, stepper.parameters)
+            y.write(sample * outputs, values)
+            with code.when(args["tape"].given & (sample & (plan.spacing - 1)).compare("==", 0)):
+                _tape(code, plan, first, sample // plan.spacing).write(carried)
             with code.when(sample + 1 < args["samples"]):
                 stepper.upcoming = partial(_key, inputs, sample + 1, m)
                 now.write(stepper.advance(carried, u, code.spread(args["dt"])))
@@ -104,9 +128,8 @@ def _adjoint(code: Code, plan: Plan) -> None:
             now.accumulate(pulled[: n + m])  # noqa: B023
             gradient.accumulate(pulled[n + m :])  # noqa: B023
 
-        for sample in code.backwards(args["samples"]):
-            carried = _tape(code, plan, first, sample).read(plan.carried)
-            u = inputs.read(sample * m, m)
+        for sample, stored in _replay(code, plan, first, inputs):
+            carried, u = stored.read(plan.carried), inputs.read(sample * m, m)
             with code.when(sample + 1 < args["samples"]):
                 stepper.upcoming = partial(_key, inputs, sample - 1, m)
                 now.write(stepper.retreat(carried, u, code.spread(args["dt"]), now.read(n)))

@@ -120,7 +120,7 @@ class Kernel:
         self._function = ctypes.CFUNCTYPE(None, *types, ctypes.c_void_p)(address)
 
     def __call__(self, *arguments: Any) -> None:
-        self._function(*arguments, thread_memory("scratch", self._scratch))
+        self._function(*arguments, _scratch(self._scratch))
 
 
 def aligned(size: int) -> tuple[np.ndarray, int]:
@@ -129,12 +129,11 @@ def aligned(size: int) -> tuple[np.ndarray, int]:
     return memory, -(-memory.ctypes.data // 64) * 64
 
 
-def thread_memory(purpose: str, size: int) -> int:
+def _scratch(size: int) -> int:
     """Memory that this thread reuses, since fresh pages cost more than a short kernel."""
-    kept = getattr(_local, purpose, None)
+    kept = getattr(_local, "scratch", None)
     if kept is None or len(kept[0]) < size + 64:
-        kept = aligned(size)
-        setattr(_local, purpose, kept)
+        kept = _local.scratch = aligned(size)
     return kept[1]
 
 

@@ -23,6 +23,12 @@ class Plan:
         """How many numbers pass from sample to sample: the states, and a step size if adaptive."""
         return self.system.sizes[0] + (self.method in ADAPTIVE)
 
+    @property
+    def spacing(self) -> int:
+        """The samples from one line of the adjoint's tape to the next. Exact steps are quicker to
+        repeat, into the cache, than to read from memory."""
+        return 64 if self.method == "exact" else 1
+
 
 class Stepper(ABC):
     """Writes the code that takes one block of lanes from a sample to the next, or back.
