@@ -12,7 +12,7 @@ from torch import Tensor
 
 from odesim.fitting.stepping import PATIENCE, turn
 
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
+_FIRST_DAMPING, SLIGHT_DAMPING = 1e-2, 1e-5
 
 
 class Descent(NamedTuple):
@@ -72,9 +72,9 @@ class LevenbergMarquardt:
         return state
 
     def promise(self, state: Descent) -> float:
-        """What the first row may still gain, by its quadratic model with hardly any damping."""
+        """What the first row may still gain, by its quadratic model with slight damping."""
         z, gram = state.z[:1].contiguous(), state.gram[:1].contiguous()
-        alone = Descent(z, gram, z.new_full((1,), _LEAST_DAMPING), torch.zeros(1, dtype=torch.long))
+        alone = Descent(z, gram, z.new_full((1,), SLIGHT_DAMPING), torch.zeros(1, dtype=torch.long))
         return abs(next(self._turns(alone))[0].item())
 
     def _turns(self, state: Descent) -> Iterator[Tensor]:

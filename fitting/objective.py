@@ -119,7 +119,7 @@ class Objective:
             columns.append(y)
             where.append(len(where) + place - 1)
         residual = y + offset[:, None, None, None] - target
-        v = torch.cat([v[..., :-1], *columns, residual], -1) * table[:, -1, None, None].sqrt()
+        v = torch.cat([v[..., :-1], *columns, residual], -1) * table[:, -1, None, None]
         v = v.flatten(1, 2)
         index = torch.tensor([*where, -1])
         gram[:, index[:, None], index] += v.mT @ v

@@ -17,6 +17,7 @@ from odesim.solvers import respond
 
 # A parameter whose standard error passes this factor is flagged.
 _LOOSE = 10.0
+_MOST_RUN_UP = 1.25
 _SLIGHT_OFFSET = 0.005  # of the output's size
 
 
@@ -105,7 +106,7 @@ def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
         offset,
         tuple(gains),
         predictions,
-        _notes(search, predictions, error),
+        _notes(search, predictions, error) + _gain_notes(gains),
         search.settings,
         minima,
     )
@@ -133,6 +134,15 @@ def _notes(search: Search, predictions: Sequence[Array], error: float) -> tuple[
             "current, or fit an offset (fit.offset=true).",
         )
     return ()
+
+
+def _gain_notes(gains: Sequence[float]) -> tuple[str, ...]:
+    if max(gains) <= _MOST_RUN_UP:
+        return ()
+    return (
+        f"A recording's gain is {max(gains):.2g} times the first one's, which no rundown explains. "
+        "The gains may stand in for the effect of the input's level, so compare a fit without them.",
+    )
 
 
 def _baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from odesim.errors import InputError
 from odesim.fitting.coordinates import Coordinates
-from odesim.fitting.levenberg import Descent, LevenbergMarquardt
+from odesim.fitting.levenberg import SLIGHT_DAMPING, Descent, LevenbergMarquardt
 from odesim.fitting.objective import Artefacts, Objective
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import Starts
-from odesim.fitting.thinning import RELAXING, RESTLESS, thinned
+from odesim.fitting.thinning import DELAYED, RELAXING, RESTLESS, thinned, without_lead
 from odesim.models.base import Model
 from odesim.recording import Recording
 from odesim.solvers.sensitivity import Sweep
@@ -22,8 +22,10 @@ from odesim.solvers.system import system_of
 
 # A race: (share of the starts still in it, steps that they take).
 RACE = ((1.0, 15), (0.5, 20), (0.25, 40))
-# Scouts go first. If after any leg this share of them have met in one minimum, there is no race.
-_SCOUTS, _LEGS, _AGREEMENT = 14, (RACE[0][1], 5, 5, 5), 0.7
+# Scouts go first: a quarter of the starts, or this many. After each leg, they may have agreed.
+_SCOUTS, _LEGS = 14, (RACE[0][1], 5, 5, 5)
+# The search ends once this share of the scouts, or of all starts, have met in the best minimum.
+_SCOUTS_AGREE, _ALL_AGREE, _FEWEST_AGREE, _LEG = 0.7, 0.18, 10, 10
 _REMIXES = 3  # at most: they end with the first that finds nothing better
 _RACE_SHARE = 0.6  # of the time that a fit is given
 FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start
@@ -70,7 +72,9 @@ class Search:
         self.centre = self.starts.generic
         if not settings.blind and self.coordinates.free:
             self.centre = self.starts.own_in_data_units(self._rough_gram)
-        low, high = self.coordinates.box(self.centre)
+        # The model's values may have been taken for the wrong unit, so the box holds both.
+        lows, highs = self.coordinates.box(torch.stack([self.centre, self.starts.generic]))
+        low, high = lows.amin(0), highs.amax(0)
         reach = self.artefacts.reach
         self.box = torch.cat([low, -reach]), torch.cat([high, reach])
 
@@ -85,7 +89,7 @@ class Search:
 
     def rmse(self, z: Tensor) -> float:
         """Of the first point, on all the samples that are fitted."""
-        count = sum(part.table[:, -1].sum() * part.outputs for part in self.whole.parts.values())
+        count = sum(np.square(p.table[:, -1]).sum() * p.outputs for p in self.whole.parts.values())
         return math.sqrt(self.whole(z[:1])[0, -1, -1].item() / count) if len(z) else math.inf
 
     def stages(self) -> Iterator[tuple[str, Descent]]:
@@ -115,8 +119,12 @@ class Search:
             return None
         if not (system := system_of(self.model)):
             return None
-        relaxes = system.is_linear and system.occupancies and not settings.delay
-        sweeps = thinned(self.recordings, RELAXING if relaxes else RESTLESS)
+        relaxes = system.is_linear and system.occupancies
+        doublings = RESTLESS if not relaxes else DELAYED if settings.delay else RELAXING
+        sweeps = thinned(self.recordings, doublings)
+        for place, sweep in sweeps.items():
+            if doublings == RELAXING and system.at_rest(tuple(sweep.input[0].tolist())):
+                sweeps[place] = without_lead(sweep)
         return Objective(self.model, self.coordinates, self.artefacts, sweeps, _ROUGH_STEPS)
 
     def _padded(self, z: Tensor, like: Tensor | None = None) -> Tensor:
@@ -140,18 +148,20 @@ class Search:
         given = [] if self.warm is None else [self.warm]
         given += [] if self.settings.blind else [self.centre[None], self.starts.own[None]]
         known = sum(map(len, given))
-        count = _SCOUTS + -(known + _SCOUTS) % FINALISTS
-        count = max(0, min(count, self.settings.starts - known))
+        count = max(_SCOUTS, self.settings.starts // 4 - 2)
+        count = max(0, min(count + -(known + count) % FINALISTS, self.settings.starts - known))
         state = optimizer.begin(torch.cat([*map(self._padded, given), self._drawn(count)]))
         for leg, steps in enumerate(_LEGS):
             # A first fit has nothing to fall back on, so its first leg is always run.
             owed = self.warm is None and not leg
             state = optimizer.run(state, steps, math.inf if owed else self.race_deadline)
-            best = state.cost.min().item() * _SAME_MINIMUM + self.floor
-            met = (state.cost[known:] <= best).sum().item()
-            if math.isfinite(best) and met >= _AGREEMENT * max(count, _SCOUTS):
+            if self._agree(state.cost[known:], state, _SCOUTS_AGREE * count):
                 return state.best(len(state.z)), True
         return state, False
+
+    def _agree(self, costs: Tensor, state: Descent, needed: float) -> bool:
+        best = state.cost.min().item() * _SAME_MINIMUM + self.floor
+        return math.isfinite(best) and (costs <= best).sum().item() >= max(needed, _FEWEST_AGREE)
 
     def _races(
         self, optimizer: LevenbergMarquardt, scouts: Descent
@@ -159,16 +169,18 @@ class Search:
         count, state = self.settings.starts, scouts
         if count > len(scouts.z) and time.monotonic() < self.race_deadline:
             state = state.joined(self._first_heat(optimizer, self._drawn(count - len(scouts.z))))
-        state = self._later_heats(optimizer, state)
+        for state in self._later_heats(optimizer, state):  # noqa: B020
+            if agreed := self._agree(state.cost, state, _ALL_AGREE * count):
+                break
         yield f"{count} starts", state
-        for _ in range(_REMIXES if count >= FINALISTS else 0):
+        for _ in range(_REMIXES if count >= FINALISTS and not agreed else 0):
             if time.monotonic() > self.race_deadline:
                 break
             before = state.cost[0]
             leaders = _distinct(state, 4).z[:, : len(self.centre)]
             donors = self.starts.around(self.centre[None], count // 2, 0.7)
             mixed = self._padded(self.starts.remixed(leaders, donors), state.z[0])
-            others = self._later_heats(optimizer, self._first_heat(optimizer, mixed))
+            *_, others = self._later_heats(optimizer, self._first_heat(optimizer, mixed))
             state = state.joined(others).best(count)
             yield f"{count // 2} more starts", state
             if state.cost[0] * _SAME_MINIMUM >= before:
@@ -177,17 +189,19 @@ class Search:
     def _first_heat(self, optimizer: LevenbergMarquardt, z: Tensor) -> Descent:
         return optimizer.run(optimizer.begin(z), RACE[0][1], self.race_deadline)
 
-    def _later_heats(self, optimizer: LevenbergMarquardt, state: Descent) -> Descent:
+    def _later_heats(self, optimizer: LevenbergMarquardt, state: Descent) -> Iterator[Descent]:
+        """Gives those still in the race after each leg, best first."""
         field = len(state.z)
         for share, steps in RACE[1:]:
-            racers = state.best(max(round(share * field), FINALISTS))
-            state = optimizer.run(racers, steps, self.race_deadline)
-        return state.best(field)
+            state = state.best(max(round(share * field), FINALISTS))
+            for _ in range(steps // _LEG):
+                state = optimizer.run(state, _LEG, self.race_deadline).best(field)
+                yield state
 
     def _settle(self, objective: Objective, z: Tensor, deadline: float) -> Descent:
         """Only the leader need converge. Others go on while they can share its lanes at no cost."""
         optimizer = LevenbergMarquardt(objective, self.box, FINAL_TOLERANCE, self.floor)
-        state = optimizer.begin(z, damping=1e-5).best(FINALISTS)
+        state = optimizer.begin(z, SLIGHT_DAMPING).best(FINALISTS)
         share = min(_NEGLIGIBLE / self.samples, 1e-5)
         for bout in range(_FINAL_BOUTS + 1):
             before = state.cost[0].item()

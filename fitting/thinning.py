@@ -16,8 +16,9 @@ from odesim.solvers.sensitivity import Sweep
 # A panel's nodes. They lie near those of Lobatto's rule, which is what makes so few enough, and
 # the steps between them are powers of two, whose propagators follow from each other.
 _NODES = np.array([0, 1, 3, 5, 6])
-#: How often panels may double in length: if the response only relaxes, and if it may do anything.
-RELAXING, RESTLESS = 10, 3
+#: How often panels may double in length: if the response only relaxes, if that has a delay, which
+#: is interpolated between the nodes, and if it may spike or oscillate.
+RELAXING, DELAYED, RESTLESS = 10, 3, 1
 # The stand-in costs at most this many samples, where each new input level costs _LEVEL_COST.
 _BUDGET, _LEVEL_COST = 12_000, 20
 _BLOCK, _FLAT = 16, 0.05
@@ -39,6 +40,17 @@ def thinned(recordings: Sequence[Recording], doublings: int) -> dict[int, Sweep]
         sweeps[place] = sweep
         left -= cost[-1]
     return dict(sorted(sweeps.items()))
+
+
+def without_lead(sweep: Sweep) -> Sweep:
+    """For a model that stays at rest until the input changes: one sample stands for that time."""
+    lead = int((sweep.input != sweep.input[0]).any(axis=1).argmax())
+    if lead < 2:
+        return sweep
+    weight, target = sweep.weight[lead - 1 :].copy(), sweep.target[lead - 1 :].copy()
+    weight[0] = sweep.weight[:lead].sum()
+    target[0] = sweep.weight[:lead] @ sweep.target[:lead] / (weight[0] or 1)
+    return Sweep(sweep.step[lead - 1 :], sweep.input[lead - 1 :], target, weight)
 
 
 def _spread_out(count: int) -> list[int]:

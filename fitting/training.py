@@ -10,6 +10,8 @@ from typing import Any
 import pytorch_lightning as lightning
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
+_PACKAGES = ("pytorch_lightning", "lightning_fabric")
+
 
 class StagedModule(lightning.LightningModule):
     """Each training step runs one stage. A step costs Lightning about as much as an iteration of
@@ -63,14 +65,15 @@ def _new_trainer() -> lightning.Trainer:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
+    # Not by their levels, since setting one makes Python visit every logger there is.
+    loggers = [logging.getLogger(f"{package}.utilities.rank_zero") for package in _PACKAGES]
+    before = [logger.disabled for logger in loggers]
     for logger in loggers:
-        logger.setLevel(logging.ERROR)
+        logger.disabled = True
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", module="|".join(_PACKAGES))
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        for logger, disabled in zip(loggers, before, strict=True):
+            logger.disabled = disabled

@@ -1,6 +1,7 @@
 """How outputs change with parameters, over several sweeps and a batch of parameter vectors."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -15,8 +16,8 @@ from odesim.recording import Array, Recording
 from odesim.solvers import TOLERANCE, simulate
 from odesim.solvers.compiled import WORTH_THREADS, plan_for
 from odesim.solvers.compiled.kernels import kernel
-from odesim.solvers.compiled.machine import lane_count, run_all
-from odesim.solvers.system import system_of
+from odesim.solvers.compiled.machine import Kernel, lane_count, run_all
+from odesim.solvers.system import System, system_of
 
 # Sweeps are shared among threads in groups of about this many samples. The groups do not depend
 # on the number of threads, so neither does the rounding of their sum.
@@ -63,13 +64,11 @@ class Sensitivities:
         self.table = np.empty((self.edges[-1], self.inputs + self.outputs + 2))
         for sweep, (a, b) in zip(sweeps, pairwise(self.edges), strict=True):
             part = self.table[a:b]
-            part[:, 0], part[:, -1] = sweep.step, sweep.weight
+            part[:, 0], part[:, -1] = sweep.step, np.sqrt(sweep.weight)
             part[:, 1 : 1 + self.inputs] = sweep.input.reshape(len(part), -1)
             part[:, 1 + self.inputs : -1] = sweep.target.reshape(len(part), -1)
-        system = system_of(model) if solver in ("auto", "compiled") else None
-        self.kernel = system and kernel(
-            plan_for(system.reduced, method, self.free), "sensitivity", lane_count()
-        )
+        self.system = system_of(model) if solver in ("auto", "compiled") else None
+        self.kernel = self.system and self._kernel(self._quickest(self.system))
         firsts = [0]
         for sweep_end, edge in enumerate(self.edges[1:], 1):
             if edge - self.edges[firsts[-1]] >= _GROUP_SAMPLES or sweep_end == len(sweeps):
@@ -86,28 +85,49 @@ class Sensitivities:
         Its blocks are JᵀJ, Jᵀr and rᵀr. The compiled path needs no memory per sample.
         """
         if not self.kernel:
-            v = self.jacobian(theta) * torch.from_numpy(self.table[:, -1, None, None]).sqrt()
+            v = self.jacobian(theta) * torch.from_numpy(self.table[:, -1, None, None])
             v[..., :-1] *= slopes[:, None, None]
             return v.flatten(1, 2).mT @ v.flatten(1, 2)
         side, slopes = len(self.free) + 1, slopes.contiguous()
-        parts = [slopes.new_empty(theta.shape[0], side, side) for _ in self._groups]
-        self._run(theta, [(slopes.data_ptr(), part.data_ptr(), None) for part in parts])
-        return reduce(torch.add, parts)
+
+        def compute(call: Kernel, theta: Tensor, slopes: Tensor) -> Tensor:
+            parts = [slopes.new_empty(theta.shape[0], side, side) for _ in self._groups]
+            self._run(call, theta, [(slopes.data_ptr(), part.data_ptr(), None) for part in parts])
+            return reduce(torch.add, parts)
+
+        return self._at_any_stiffness(compute, theta, slopes)
 
     def jacobian(self, theta: Tensor) -> Tensor:
         """v at every sample, unweighted: (rows, samples, outputs, free + 1)."""
         if not self.kernel:
             parts = np.split(self.table, self.edges[1:-1])
             return torch.cat([self._differenced(theta, torch.from_numpy(p)) for p in parts], dim=1)
-        shape = (len(theta), len(self.table), self.outputs, len(self.free) + 1)
-        result = torch.empty(shape, dtype=torch.float64)
-        self._run(theta, [(None, None, result.data_ptr())] * len(self._groups))
+
+        def compute(call: Kernel, theta: Tensor) -> Tensor:
+            result = theta.new_empty(len(theta), len(self.table), self.outputs, len(self.free) + 1)
+            self._run(call, theta, [(None, None, result.data_ptr())] * len(self._groups))
+            return result
+
+        return self._at_any_stiffness(compute, theta)
+
+    def _quickest(self, system: System) -> System:
+        return system.reduced if self.method in ("auto", "exact") else system
+
+    def _kernel(self, system: System) -> Kernel:
+        return kernel(plan_for(system, self.method, self.free), "sensitivity", lane_count())
+
+    def _at_any_stiffness(self, compute: Callable[..., Tensor], *given: Tensor) -> Tensor:
+        """Rows that are too stiff for the reduced system are made again with the whole one."""
+        assert self.system
+        result = compute(self.kernel, *given)
+        if self._quickest(self.system) is not self.system and math.isnan(result.sum().item()):
+            lost = result.flatten(1).sum(1).isnan()
+            result[lost] = compute(self._kernel(self.system), *(rows[lost] for rows in given))
         return result
 
-    def _run(self, theta: Tensor, results: Sequence[tuple[int | None, ...]]) -> None:
+    def _run(self, call: Kernel, theta: Tensor, results: Sequence[tuple[int | None, ...]]) -> None:
         """`results` are the kernel's last arguments, for each group."""
-        assert self.kernel
-        call, theta, (rows, stride) = self.kernel, theta.contiguous(), theta.shape
+        theta, (rows, stride) = theta.contiguous(), theta.shape
         work = len(self.table) * (len(self.free) + 1) * rows
         shared = work > WORTH_THREADS * call.width and torch.get_num_threads() > 1
         each = call.width if shared else rows

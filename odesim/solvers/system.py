@@ -15,11 +15,12 @@ from torch import Tensor, nn
 from odesim.errors import InputError
 from odesim.models.base import Model
 from odesim.models.layout import Layout
-from odesim.solvers.graph import ZERO, Function, node, variables
+from odesim.solvers.graph import ZERO, Function, constant, node, variables
 from odesim.solvers.symbolic import Tracer, Untraceable
 
 #: The argument groups of a system's functions.
 STATES, INPUTS, PARAMETERS = range(3)
+_STIFFEST_REDUCED = 1e6  # where its relative error is about 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +31,8 @@ class System:
     dynamics: Function
     output: Function
     occupancies: bool
+    #: The largest rate·time of one exact step that is to be trusted. Past it, results are NaN.
+    stiffest: float = 2e29
 
     def __repr__(self) -> str:
         return f"System({self.digest})"
@@ -65,7 +68,7 @@ class System:
     @cached_property
     def digest(self) -> str:
         parts = [function.digest() for function in (self.initial, self.dynamics, self.output)]
-        return hashlib.sha256(repr((parts, self.occupancies)).encode()).hexdigest()
+        return hashlib.sha256(repr((parts, self.occupancies, self.stiffest)).encode()).hexdigest()
 
     @cached_property
     def observing_states(self) -> "System":
@@ -77,7 +80,8 @@ class System:
     @cached_property
     def reduced(self) -> "System":
         """Without one occupancy, which is what the others leave of 1. That loses its smallest
-        values to rounding, so it must be one that the output does not use."""
+        values to rounding, so it must be one that the output does not use. Nor can rounding be kept
+        from leaking out of a fast equilibrium, so very stiff cases need the whole system."""
         x, u, p = self.dynamics.arguments
         unseen = [i for i, state in enumerate(x) if state not in self.output.nodes]
         if not (self.occupancies and self.is_linear and unseen and len(x) > 1):
@@ -90,7 +94,21 @@ class System:
             Function((kept, u, p), tuple(f[:gone] + f[gone + 1 :]))
             for f in (self.initial(node, whole, u, p), self.dynamics(node, whole, u, p))
         )
-        return System(initial, dynamics, Function((kept, u, p), self.output.results), False)
+        output = Function((kept, u, p), self.output.results)
+        return System(initial, dynamics, output, occupancies=False, stiffest=_STIFFEST_REDUCED)
+
+    def at_rest(self, u: tuple[float, ...]) -> bool:
+        """True if the initial state stays under this input. It is tried at arbitrary values."""
+        if u not in self._at_rest:
+            values = np.random.default_rng(0).uniform(0.5, 1.5, self.sizes[2])
+            given = list(map(constant, u)), list(map(constant, values))
+            slopes = self.dynamics(node, self.initial(node, [ZERO] * self.sizes[0], *given), *given)
+            self._at_rest[u] = all(s.value is not None and abs(s.value) < 1e-14 for s in slopes)
+        return self._at_rest[u]
+
+    @cached_property
+    def _at_rest(self) -> dict[tuple[float, ...], bool]:
+        return {}
 
     @cached_property
     def with_given_start(self) -> "System":

@@ -12,6 +12,7 @@ from odesim.fitting import FitSettings, fit
 from odesim.fitting.starts import blinded
 from odesim.models.files import parse_model
 from odesim.solvers import respond
+from odesim.solvers.system import system_of
 
 CELL = """
 states: [C, O, D]
@@ -72,6 +73,55 @@ def test_values_that_are_in_the_datas_units_are_not_taken_for_others(seed):
     model = load_model("opsin6")
     result = fit(model, record(seed, noise=0.002, model=model), FitSettings(starts=1))
     assert result.rmse < 0.0022
+
+
+def test_a_cell_far_quicker_than_its_model_is_not_taken_for_one_in_another_unit():
+    model = load_model("opsin6")
+    values = [4.8, 0.91, 0.29, 3e-4, 0.87, 0.57, 0.15, 0.0012, 0.09, -0.93, -0.57]
+    cell = model.with_values(dict(zip(model.values(), values, strict=True)))
+    noise, recordings = 0.0065 * np.random.default_rng(0).standard_normal(2000), []
+    for levels in ([0, 3, 10, 10, 0.3, 10, 10, 10, 0, 0.3], [0, 3, 0, 0, 2, 10, 0.3, 0, 2, 10]):
+        stimulus = Stimulus(np.repeat(levels, 200), 0.1)
+        recordings.append(Recording(stimulus, respond(cell, stimulus) + noise))
+    assert fit(model, recordings).rmse <= np.sqrt(np.mean(noise**2))
+
+
+@pytest.mark.parametrize("fast", ["1e3", "1e9", "1e15"])
+def test_an_equilibrium_of_any_speed_does_not_spoil_the_fit(fast):
+    text = CELL.replace("O, D]", "O, D, E]").replace("D -> C: c", "D -> E: k, E -> D: k, E -> C: c")
+    text = text.replace("g: -2}", f"g: -2, k: {{value: {fast}, fixed: true}}}}")
+    result = fit(candidate(text), record(model=parse_model(text)), QUICK)
+    assert result.parameters == pytest.approx(parse_model(text).values(), rel=1e-7)
+
+
+class Ringing(odesim.Model):
+    states = ("x", "v")
+
+    def __init__(self, speed, damping):
+        super().__init__()
+        self.speed, self.damping = (nn.Parameter(torch.tensor(v)) for v in (speed, damping))
+
+    def dynamics(self, x, u):
+        return torch.stack([self.speed * x[1], self.speed * (u - x[0]) - self.damping * x[1]])
+
+    def output(self, x, u):
+        return x[0]
+
+
+@pytest.mark.parametrize("speed", [0.5, 3.0, 7.0])
+def test_a_response_that_rings_long_after_a_step_is_not_averaged_away(speed):
+    stimulus, cell = Stimulus(np.repeat([0, 1, 3.0, 0], 600), 0.1), Ringing(speed, 0.01)
+    result = fit(Ringing(1.0, 0.05), Recording(stimulus, respond(cell, stimulus)))
+    assert result.parameters == pytest.approx(cell.values(), rel=1e-6)
+
+
+def test_a_model_that_begins_away_from_rest_is_fitted_to_its_lead_too():
+    text = CELL.replace("start: C", "start: D")
+    stimulus = Stimulus(np.repeat([0, 2.0], [300, 20]), 0.25)
+    recording = Recording(stimulus, respond(parse_model(text), stimulus))
+    assert not system_of(parse_model(text)).at_rest((0.0,))
+    assert system_of(parse_model(CELL)).at_rest((0.0,))
+    assert fit(candidate(text), recording, QUICK).rmse < 1e-9
 
 
 def test_a_blind_fit_does_not_depend_on_the_models_values():
@@ -188,6 +238,13 @@ def test_a_holding_current_gets_a_note_unless_an_offset_is_fitted():
     assert float(note.split("data are ")[1].split()[0]) == pytest.approx(-0.05, abs=0.003)
     assert not fit(candidate(), held, replace(QUICK, offset=True)).notes
     assert not fit(candidate(), clean, QUICK).notes
+
+
+@pytest.mark.parametrize(("gain", "notes"), [(0.5, 0), (2.0, 1)])
+def test_a_gain_that_no_rundown_explains_gets_a_note(gain, notes):
+    later = Recording(record(1).stimulus, gain * record(1).output)
+    result = fit(candidate(), [record(), later], replace(QUICK, gain=True))
+    assert ["2 times" in note for note in result.notes] == [True] * notes
 
 
 def test_progress_ends_with_the_rmse_of_the_result():

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-DOUBLE, INTEGER, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 #: The types of a kernel's arguments.
 TYPES = {
     "int": INTEGER,

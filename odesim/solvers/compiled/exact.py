@@ -30,7 +30,7 @@ class Exact(Fixed):
 
     def prepare(self) -> None:
         code, system = self.code, self.plan.system
-        self.generator, self.exponential = system.generator[1], Exponential.of(code, system)
+        self.generator, self.exponential = system.generator[1], Exponential(code, system)
         self.size, self.area = self.exponential.size, self.exponential.area
         self.most_pieces = 2 * self.size  # in a sample; past that, a propagator is cheaper
         self.moving = self._moving_directions() if self.sensitivities else 0

@@ -16,13 +16,12 @@ from odesim.solvers.system import System
 
 # The series of this degree is exact to rounding up to this norm.
 _DEGREE, _LARGEST_NORM = 10, 0.2
-_MOST_SQUARINGS = 100  # a norm of 2e29, past which the result is NaN
 _ROUNDING = 1e-14
 _LARGEST_UNROLLED = 6
 
 
 class Exponential:
-    """For a matrix of `size` whose non-zero entries are at `places`, all in its first `rows`.
+    """For the matrix of a linear system, whose non-zero entries are at `places`.
 
     A *ladder* is the memory that one exponential fills: the scale, each lane's number of
     squarings, the scaled entries, and E before each squaring. Lanes square as often as their own
@@ -32,22 +31,17 @@ class Exponential:
     rounding error of that sum, so it is put right after every one.
     """
 
-    def __init__(
-        self, code: Code, rows: int, size: int, places: Sequence[tuple[int, int]], occupancies: bool
-    ) -> None:
-        self.code, self.size, self.places, self.occupancies = code, size, places, occupancies
-        self.conserving = occupancies and size == rows
-        self.rows, self.area = rows, size * size
-        self.ladder_size = 2 + len(places) + (_MOST_SQUARINGS + 1) * self.area
-        self._series = exponential_series(size, places, _DEGREE)
+    def __init__(self, code: Code, system: System, stiffest: float = 0.0) -> None:
+        """The result is NaN past the norm `stiffest`, if given, or else past the system's."""
+        self.code, self.places, self.rows = code, system.generator[0], system.sizes[0]
+        # A constant term b becomes one more state, which stays at 1.
+        self.size = self.rows + any(j == self.rows for _, j in self.places)
+        self.area, self.occupancies = self.size**2, system.occupancies
+        self.conserving = self.occupancies and self.size == self.rows
+        self.most_squarings = math.ceil(math.log2((stiffest or system.stiffest) / _LARGEST_NORM))
+        self.ladder_size = 2 + len(self.places) + (self.most_squarings + 1) * self.area
+        self._series = exponential_series(self.size, self.places, _DEGREE)
         self._spare = code.scratch(self.area)
-
-    @classmethod
-    def of(cls, code: Code, system: System) -> "Exponential":
-        """For a linear system. A constant term b becomes one more state, which stays at 1."""
-        places, n = system.generator[0], system.sizes[0]
-        size = n + any(j == n for _, j in places)
-        return cls(code, n, size, places, system.occupancies)
 
     def tidied(self, values: list[Value]) -> list[Value]:
         """Rounding must not make an occupancy negative."""
@@ -79,7 +73,7 @@ class Exponential:
         ladder.write([dt, zero])
 
         def too_large() -> Value:
-            return (norm * ladder[0] > _LARGEST_NORM) & (ladder[1] < _MOST_SQUARINGS)
+            return (norm * ladder[0] > _LARGEST_NORM) & (ladder[1] < self.most_squarings)
 
         with code.as_long_as(lambda: too_large().any()):
             halve = too_large()

@@ -12,6 +12,7 @@ from odesim.solvers.compiled import ramps
 from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
 from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
+from odesim.solvers.compiled.gram import Gram
 from odesim.solvers.compiled.machine import Kernel, Writer
 from odesim.solvers.compiled.marching import Adaptive, Fixed
 from odesim.solvers.compiled.rows import Rows
@@ -146,7 +147,7 @@ def _adjoint(code: Code, plan: Plan) -> None:
 
 def _sensitivity(code: Code, plan: Plan) -> None:
     """Runs every row through the same sweeps. `table` has a line for each sample: its step, the
-    inputs, the targets and its weight. Sweep s is lines `edges[s:s+2]`.
+    inputs, the targets and the root of its weight. Sweep s is lines `edges[s:s+2]`.
 
     For v = (dy/dp for each free p, y − target), it writes v to `jacobian` (rows, lines, outputs,
     free + 1), and Σ weight·v·vᵀ to `gram`. Either may be null. In `gram`, each dy/dp is multiplied
@@ -163,11 +164,11 @@ def _sensitivity(code: Code, plan: Plan) -> None:
             strict=True,
         )
     ]
-    sensitivities, gram, scale = map(code.scratch, (free * n, side * side, side))
+    sensitivities = code.scratch(free * n)
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first, sensitivities=sensitivities)
         jacobian = _rows(args["jacobian"], args["lines"] * outputs * side, first)
-        gram.clear(side * side)
+        gram = Gram(code, side)
         for sweep in code.range(args["sweeps"]):
             begin, end = (args["edges"] + sweep).read(2)
             u = list(map(code.spread, (args["table"] + begin * line_size + 1).read(m)))
@@ -179,7 +180,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                 )
             for line in code.range(end, begin):
                 dt, *rest = map(code.spread, (args["table"] + line * line_size).read(line_size))
-                carried, u, weight = now.read(plan.carried), rest[:m], rest[-1]
+                carried, u, root = now.read(plan.carried), rest[:m], rest[-1]
                 for output, slope in enumerate(slopes):
                     v = emit(code, slope, carried[:n], u, stepper.parameters)
                     seen = [i for i in range(n) if slope.results[i] is not ZERO]
@@ -190,24 +191,15 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                     with code.when(args["jacobian"].given):
                         jacobian.write((line * outputs + output) * side, v)
                     with code.when(args["gram"].given):
-                        for i in range(side):
-                            weighted = v[i] * weight
-                            (gram + i * side).accumulate([weighted * w for w in v[: i + 1]])
+                        gram.add([value * root for value in v])
                 with code.when(line + 1 < end):
                     stepper.upcoming = partial(
                         _table_key, args["table"] + (line + 1) * line_size, m
                     )
                     now.write(stepper.advance(carried, u, dt))
         with code.when(args["gram"].given):
-            scale.write([*_rows(args["slopes"], free, first).read(0, free), 1])
-            _write_symmetric(gram, scale, side, _rows(args["gram"], side * side, first))
-
-
-def _write_symmetric(lower: Memory, scale: Memory, side: int, result: Rows) -> None:
-    for i in lower.code.range(side):
-        for j in lower.code.range(side):
-            entry = lower[larger(i, j) * side + smaller(i, j)]
-            result.write(i * side + j, [entry * (scale[i] * scale[j])])
+            scale = [*_rows(args["slopes"], free, first).read(0, free), code.constant(1)]
+            gram.write(scale, _rows(args["gram"], side * side, first))
 
 
 #: For each kernel, its arguments in order, and the function that writes it.

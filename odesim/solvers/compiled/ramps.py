@@ -26,7 +26,7 @@ class _Samples:
         self.code, self.system = code, plan.system
         self.n, self.m, parameters, _ = plan.system.sizes
         self.theta = list(map(code.spread, code.args["theta"].read(parameters)))
-        self.exponential = Exponential.of(code, plan.system)
+        self.exponential = Exponential(code, plan.system)
         self.size, self.ladder = self.exponential.size, code.scratch(self.exponential.ladder_size)
         self.matrix = code.scratch(self.exponential.area)
 

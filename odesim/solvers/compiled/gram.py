@@ -1,0 +1,49 @@
+"""Sums v·vᵀ over many vectors v, in a kernel."""
+
+from collections.abc import Sequence
+
+from odesim.solvers.compiled.arithmetic import larger, smaller
+from odesim.solvers.compiled.code import Code, Value
+from odesim.solvers.compiled.rows import Rows
+
+# Vectors wait until there are this many, and are then added tile by tile. A tile's sums stay in
+# registers meanwhile, where adding each vector alone would store the whole matrix every time.
+_WAITING, _TILE = 16, 4
+
+
+class Gram:
+    def __init__(self, code: Code, side: int) -> None:
+        self.code, self.side = code, side
+        self.lower, self.waiting = code.scratch(side * side), code.scratch(_WAITING * side)
+        self.count = code.variables([code.index(0)])
+        self.lower.clear(side * side)
+
+    def add(self, v: Sequence[Value]) -> None:
+        (self.waiting + self.count[0] * self.side).write(v)
+        self.count[0] += 1
+        with self.code.when(self.count[0] >= _WAITING):
+            self._flush()
+
+    def write(self, scale: Sequence[Value], result: Rows) -> None:
+        """The whole matrix, with each row and column multiplied by its scale."""
+        code, side, factors = self.code, self.side, self.waiting
+        self._flush()
+        factors.write(scale)
+        for i in code.range(side):
+            for j in code.range(side):
+                entry = self.lower[larger(i, j) * side + smaller(i, j)]
+                result.write(i * side + j, [entry * (factors[i] * factors[j])])
+
+    def _flush(self) -> None:
+        code, side = self.code, self.side
+        for top in range(0, side, _TILE):
+            for left in range(0, top + 1, _TILE):
+                rows = range(top, min(top + _TILE, side))
+                tile = [(i, j) for i in rows for j in range(left, min(left + _TILE, i + 1))]
+                sums = code.variables([self.lower[i * side + j] for i, j in tile])
+                for index in code.range(self.count[0]):
+                    v = (self.waiting + index * side).read(side)
+                    sums.accumulate([v[i] * v[j] for i, j in tile])
+                for (i, j), total in zip(tile, sums.read(len(tile)), strict=True):
+                    self.lower[i * side + j] = total
+        self.count[0] = 0
