@@ -1,6 +1,6 @@
 """The time that a whole fit takes to reach an RMSE, beside SciPy and PINTS.
 
-    python benchmarks/fit.py [--data FOLDER] [--models opsin3_hill] [--seeds 5] [--patience 20]
+    python benchmarks/fit.py [--data FOLDER] [--models opsin3_hill] [--seeds 5] [--patience 10]
 
 The figures in the docs use the six ChR2 step recordings of PyRhO (Evans et al. 2016,
 github.com/ProjectPyRhO/PyRhO). Without --data, similar recordings are simulated.
@@ -8,8 +8,9 @@ github.com/ProjectPyRhO/PyRhO). Without --data, similar recordings are simulated
 Everyone begins at the model file's values, draws further starts at random, and works on a log scale
 on one core. odesim makes its default fit, to the end. The peers are timed to the moment that they
 first come within 5% of its RMSE, and within 0.1%, which counts as the same. They simulate with
-CasADi compiled to C, at one RK4 step a sample. SciPy gets exact Jacobians, and the quicker of two
-of its methods. Each time is the median over the seeds.
+CasADi compiled to C, at one RK4 step a sample, which is their quickest but bars rates over 18 per
+ms. SciPy gets exact Jacobians, and the quicker of two of its methods.
+Each time is the median over the seeds.
 """
 
 import argparse
@@ -59,17 +60,20 @@ class Peer:
             model.bounds.get(k, (abs(v) / 1e5, abs(v) * 1e5)) for k, v in model.values().items()
         ]
         self.bounds = np.log(reach).T
-        z, residuals = ca.MX.sym("z", len(own)), []
+        z, residuals, slopes = ca.MX.sym("z", len(own)), [], []
+        values = np.sign(own) * ca.exp(z)
         for r in recordings:
-            trajectory = peers.casadi_trajectory(
-                getattr(peers, model.name), len(own), len(r), r.stimulus.dt, 1
+            shape, u = (
+                (getattr(peers, model.name), len(own), len(r), r.stimulus.dt),
+                r.stimulus.input,
             )
-            y = trajectory(np.sign(own) * ca.exp(z), r.stimulus.input[None])
-            residuals.append(y.T - r.output)
-        residual, self.z = ca.vertcat(*residuals), np.zeros(len(own))
+            residuals.append(peers.casadi_trajectory(*shape, 1)(values, u[None]).T - r.output)
+            slopes.append(peers.casadi_sensitivities(*shape)(values, u[None]))
+        jacobian = (ca.horzcat(*slopes) * ca.repmat(values, 1, sum(map(len, recordings)))).T
+        self.z = np.zeros(len(own))
         self._residual, self._jacobian = (
             peers.on_arrays(peers.in_c(ca.Function(name, [z], [value]), folder), self.z)
-            for name, value in (("r", residual), ("j", ca.densify(ca.jacobian(residual, z))))
+            for name, value in (("r", ca.vertcat(*residuals)), ("j", jacobian))
         )
 
     def residual(self, z):
@@ -149,7 +153,7 @@ if __name__ == "__main__":
     parser.add_argument("--data")
     parser.add_argument("--models", nargs="+", choices=names, default=names)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--patience", type=float, default=20, help="seconds for each try of a peer")
+    parser.add_argument("--patience", type=float, default=10, help="seconds for each try of a peer")
     options = parser.parse_args()
     recordings = odesim.read_recordings(options.data) if options.data else simulated()
     print(

@@ -137,6 +137,24 @@ def casadi_trajectory(equations, parameters, samples, dt, substeps):
     return ca.Function("trajectory", [p, u], [step.mapaccum(samples)(initial(p), u, p)[1]])
 
 
+@cache
+def casadi_sensitivities(equations, parameters, samples, dt):
+    """As `casadi_trajectory` at one substep, but it gives dy/dp, a column for each sample. Carrying
+    dx/dp through the step is several times quicker than differentiating the whole trajectory."""
+    import casadi as ca
+
+    p, u = ca.SX.sym("p", parameters), ca.SX.sym("u")
+    start, slope, output = equations(ca, ca.vertsplit(p), u)
+    x, s = ca.SX.sym("x", len(start)), ca.SX.sym("s", len(start), parameters)
+    after, y = ca.vertcat(*rk4(slope, ca.vertsplit(x), dt, 1)), output(ca.vertsplit(x))
+    moved, slopes = (ca.jacobian(f, x) @ s + ca.jacobian(f, p) for f in (after, y))
+    results = [ca.densify(ca.horzcat(after, moved)), ca.densify(slopes.T)]
+    step = ca.Function("step", [ca.horzcat(x, s), u, p], results, {"cse": True})
+    p, u = ca.MX.sym("p", parameters), ca.MX.sym("u", 1, samples)
+    at_rest = ca.DM.zeros(len(start), parameters + 1)  # as every opsin here begins
+    return ca.Function("sensitivities", [p, u], [step.mapaccum(samples)(at_rest, u, p)[1]])
+
+
 def in_c(function, folder):
     """The CasADi function, compiled for this processor."""
     import casadi as ca

@@ -43,7 +43,8 @@ class Criterion:
         solver: str,
         method: str,
     ) -> None:
-        self.models = [(model, Layout(model).vector().detach()) for model in models]
+        with torch.no_grad():
+            self.models = [(model, Layout(model).vector()) for model in models]
         self.space, self.settings, self.solver, self.method = space, settings, solver, method
         self.span = abs(space.strongest - space.rest)
         self.low, self.high = ((end - space.rest) / self.span for end in (space.low, space.high))
@@ -78,7 +79,10 @@ class Criterion:
 
     def separation(self, w: Tensor) -> Tensor:
         """In the output's unit, squared."""
-        u, dt, solver, method = self.inputs(w), self.space.dt_ms, self.solver, self.method
+        return self.separation_under(self.inputs(w))
+
+    def separation_under(self, u: Tensor) -> Tensor:
+        dt, solver, method = self.space.dt_ms, self.solver, self.method
         return disagreement(
             [simulate(m, u, dt, solver=solver, method=method, parameters=p) for m, p in self.models]
         )

@@ -96,13 +96,15 @@ def design_stimulus(
     if w is None:
         starts = _promising(criterion, starts, exchanges, deadline)
         w, failure = _by_gradient(criterion, starts, deadline)
-    reached = criterion.separation(w[None]).sqrt().item() if len(models) > 1 else 0.0
+    stimulus = space.stimulus(criterion.levels(w).numpy())
+    u = torch.from_numpy(stimulus.input[None])
+    reached = math.sqrt(criterion.separation_under(u).item()) if len(models) > 1 else 0.0
     if time.monotonic() > deadline:
         failure = "The time for the design ran out"
     if not math.isfinite(reached):
         failure = "A candidate diverges on every stimulus that was tried"
     message = f"{failure}, so this stimulus is the best found, not an optimum." if failure else ""
-    return Design(space.stimulus(criterion.levels(w).numpy()), reached, not failure, message)
+    return Design(stimulus, reached, not failure, message)
 
 
 def _exchanges(criterion: Criterion, starts: Tensor) -> list[Exchange]:
@@ -112,7 +114,8 @@ def _exchanges(criterion: Criterion, starts: Tensor) -> list[Exchange]:
     traced = [(system_of(model), theta.numpy()) for model, theta in criterion.models]
     able = [(s, theta) for s, theta in traced if s and can_exchange(s, criterion.space)]
     pairs = combinations(able if len(able) == len(traced) else [], 2)
-    return [Exchange(pair, criterion.space, starts.numpy()) for pair in pairs]
+    exchanges = [Exchange(pair, criterion.space, starts.numpy()) for pair in pairs]
+    return exchanges if all(exchange.sound for exchange in exchanges) else []
 
 
 def _by_exchange(criterion: Criterion, exchange: Exchange, deadline: float) -> Tensor | None:

@@ -13,12 +13,13 @@ import numpy as np
 from odesim.control.exchange.kernel import sweep
 from odesim.control.space import StimulusSpace
 from odesim.recording import Array
-from odesim.solvers.compiled.holds import holds
+from odesim.solvers.compiled.holds import Holds, holds
 from odesim.solvers.compiled.machine import aligned
 from odesim.solvers.system import System
 
 _INTERVALS, _COARSE = 64, 4  # of the grid, and how many of them a coarse sweep takes at once
 _PATIENCE, _SLIGHT = 2, 1e-3  # it ends once that many sweeps add less than this share to the best
+_FEWEST_AGREE = 8  # it also ends once half of the rows, and this many, are that near the best
 # Past these, the kernel takes too long to compile, or its tables take too much memory.
 _MOST_STATES, _MOST_STEPS, _LONGEST_HOLD = 12, 5000, 5000
 
@@ -47,21 +48,17 @@ class Exchange:
         )
         self.kernel = sweep((len(first.start), len(second.start)))
         self.start, self.steps = np.concatenate([first.start, second.start]), space.steps
-        a, b = first.outputs, second.outputs
-        apart = np.concatenate([a[..., :-1], -b[..., :-1], a[..., -1:] - b[..., -1:]], axis=2)
-        outputs, (rows, columns, weights) = apart.shape[1] // space.hold, _lower(apart.shape[2])
-        last = apart[:, : ((space.samples - space.lead - 1) % space.hold + 1) * outputs]
-        moves = [one.moves.reshape(len(self.grid), -1) for one in (first, second)]
-        weights = weights / (space.samples * outputs)
-        self.table = np.stack(
-            [
-                np.hstack([*moves, (d.swapaxes(1, 2) @ d)[:, rows, columns] * weights])
-                for d in (apart, last)
-            ]
+        self.table = _table(first, second, space)
+        self._later = aligned(
+            8 * self.steps * math.comb(len(self.start) + 2, 2) * self.kernel.width
         )
-        self._later = aligned(8 * self.steps * len(rows) * self.kernel.width)
         coarse = self.grid[::_COARSE]
         self._hold(_COARSE * np.searchsorted((coarse[1:] + coarse[:-1]) / 2, starts))
+
+    @property
+    def sound(self) -> bool:
+        """False if a model diverges at some level, or is too stiff for the tables."""
+        return math.isfinite(self.table.sum() + self.start.sum())
 
     @property
     def w(self) -> Array:
@@ -85,9 +82,12 @@ class Exchange:
         for _ in range(sweeps):
             for block in blocks:
                 self.kernel(*fixed, *how, *block)
-            bests.append(np.fmax.reduce(self._totals[:, 0] - self._totals[:, 1], axis=None))
-            gaining = bests[-1] - bests[-1 - _PATIENCE] > _SLIGHT * abs(bests[-1])
-            if not gaining or time.monotonic() > deadline:
+            values = (self._totals[:, 0] - self._totals[:, 1]).ravel()[: self._rows].tolist()
+            bests.append(best := max(values))
+            near = best - _SLIGHT * abs(best)
+            agreed = sum(value >= near for value in values) >= max(self._rows / 2, _FEWEST_AGREE)
+            stalled = not near > bests[-2 if fine else -1 - _PATIENCE]
+            if agreed or stalled or time.monotonic() > deadline:
                 break
         return self._totals[:, 0].ravel()[: self._rows]
 
@@ -103,6 +103,22 @@ class Exchange:
     def _ranked(self) -> Array:
         loss = (self._totals[:, 1] - self._totals[:, 0]).ravel()[: self._rows]
         return self._choice.swapaxes(1, 2).reshape(-1, self.steps)[loss.argsort(kind="stable")]
+
+
+def _table(first: Holds, second: Holds, space: StimulusSpace) -> Array:
+    """As the kernel takes it."""
+    a, b, levels = first.outputs, second.outputs, len(first.moves)
+    apart = np.concatenate([a[..., :-1], -b[..., :-1], a[..., -1:] - b[..., -1:]], axis=2)
+    outputs, (rows, columns, weights) = apart.shape[1] // space.hold, _lower(apart.shape[2])
+
+    def lines(samples: int) -> Array:
+        d = apart[:, : samples * outputs]
+        form = (d.swapaxes(1, 2) @ d)[:, rows, columns] * (weights / (space.samples * outputs))
+        moves = first.moves.reshape(levels, -1), second.moves.reshape(levels, -1)
+        return np.concatenate([*moves, form], axis=1)
+
+    whole, rest = lines(space.hold), (space.samples - space.lead) % space.hold
+    return np.concatenate([whole, lines(rest) if rest else whole])
 
 
 @cache

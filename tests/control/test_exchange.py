@@ -88,6 +88,16 @@ def test_an_output_that_is_not_linear_in_the_states_is_left_to_the_gradient():
     assert np.array_equal(ours.stimulus.input, theirs.stimulus.input)
 
 
+@pytest.mark.parametrize("fast", [1e5, 1e15])
+def test_a_design_for_a_very_stiff_scheme_does_as_well_as_gradient_ascent(fast):
+    stiff = OPSINS[0].with_values({"theta2": fast, "theta4": fast})
+    ours, theirs = (
+        design_stimulus([stiff, OPSINS[1]], StimulusSpace(40, 0.5, 2, 2), replace(FREE, method=m))
+        for m in ("auto", "gradient")
+    )
+    assert ours.separation >= 0.999 * theirs.separation
+
+
 def test_a_candidate_that_diverges_ends_an_exchange_with_a_message():
     wild = OPSINS[1].with_values({"theta1": torch.inf})
     design = design_stimulus([wild, OPSINS[0]], StimulusSpace(20, 0.5, 2, 2), FREE)
