@@ -141,7 +141,7 @@ def _gain_notes(gains: Sequence[float]) -> tuple[str, ...]:
         return ()
     return (
         f"A recording's gain is {max(gains):.2g} times the first one's, which no rundown explains. "
-        "The gains may stand in for the effect of the input's level, so compare a fit without them.",
+        "Gains may stand in for the effect of the input's level, so compare a fit without them.",
     )
 
 
