@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from odesim.errors import InputError, check_number
+from odesim.fitting.race import Race
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search import Search
 from odesim.fitting.settings import FitSettings
@@ -23,9 +24,11 @@ _ADAM_STAGE = 100  # steps
 class FitModule(StagedModule):
     """Its parameter `z` holds the best points so far, best first."""
 
-    def __init__(self, search: Search, progress: Callable[[str], None] | None) -> None:
+    def __init__(
+        self, search: Search, deadline: float, progress: Callable[[str], None] | None
+    ) -> None:
         super().__init__()
-        self.search, self.progress = search, progress
+        self.search, self.deadline, self.progress = search, deadline, progress
         self.z = nn.Parameter(search.first_start())
         self.gram = torch.empty(0)  # of the first of them, once it is final
 
@@ -44,7 +47,7 @@ class FitModule(StagedModule):
             yield
 
     def _levenberg_marquardt(self) -> Iterator[str]:
-        for stage, state in self.search.stages():
+        for stage, state in Race(self.search, self.deadline).stages():
             self.z.data, self.gram = state.z[state.cost.isfinite()], state.gram[0]
             yield stage
 
@@ -89,8 +92,8 @@ def fit(
     check_fittable(model, recordings)
     minima = warm.minima if warm else None
     deadline = time.monotonic() + budget_s
-    search = Search(model, recordings, settings, [seed, len(recordings)], minima, deadline)
-    module = FitModule(search, progress)
+    search = Search(model, recordings, settings, [seed, len(recordings)], minima)
+    module = FitModule(search, deadline, progress)
     train(module)
     del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
     return summarise(search, module.z.detach(), module.gram)

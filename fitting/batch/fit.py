@@ -1,6 +1,6 @@
 """The fits of `odesim.fitting`, with a leading axis of cells.
 
-`Search` drops starts as they converge, which needs their values on the host. Here the same steps
+`Race` drops starts as they converge, which needs their values on the host. Here the same steps
 follow a fixed schedule, so a whole fit is queued on the device without one value being read.
 """
 
@@ -18,7 +18,8 @@ from odesim.fitting.batch.engine import Engine, linear_system
 from odesim.fitting.batch.levenberg import Stepper
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.levenberg import Descent
-from odesim.fitting.search import FINAL_TOLERANCE, FINALISTS, RACE, ROUGH_TOLERANCE
+from odesim.fitting.race import FINAL_TOLERANCE, RACE, ROUGH_TOLERANCE
+from odesim.fitting.search import FINALISTS
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.starts import Starts
 from odesim.fitting.stepping import PATIENCE

@@ -277,7 +277,7 @@ def test_with_no_time_left_a_refit_tries_no_further_starts_and_keeps_what_it_had
     again = fit(
         candidate(), [record(), record(1)], QUICK, warm=first, budget_s=0, progress=stages.append
     )
-    assert not any("more starts" in stage for stage in stages)
+    assert len(stages) == 2
     assert again.parameters == pytest.approx(TRUTH, rel=1e-8)
 
 
