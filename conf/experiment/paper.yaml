@@ -1,8 +1,8 @@
 # @package _global_
 # tasks: discriminate, serve, table1
-# The method as Pagnier et al. published it, with its unstated small Euler step taken to zero.
-# At a finite step, Adam raises a loose rate until Euler is unstable, and the design finds that
-# out. fit.method=euler reference.method=euler takes one Euler step for each sample.
+# The method as Pagnier et al. published it. They state no step for forward Euler, and at any fixed
+# one Adam may raise a loose rate until it is unstable. fit.method=exact reference.method=exact
+# takes the step to zero.
 max_rounds: 40
 first: box
 design:
@@ -13,5 +13,7 @@ verdict:
   rule: threshold
 fit:
   optimizer: adam
+  method: euler
 reference:
+  method: euler
   as_printed: true

@@ -33,7 +33,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
                 [
                     f"{_TITLES[method]}: the last prediction of a candidate diverges in {count} of "
                     f"{len(part['runs'])} runs. Such an error says nothing about that model. With "
-                    "fit.method=euler, it comes once a fitted rate passes 2 / dt."
+                    "forward Euler it comes once a fitted rate passes 2 / dt, so add "
+                    "fit.method=exact reference.method=exact for a fair comparison."
                 ]
             )
     cells = {

@@ -73,8 +73,10 @@ def test_a_value_may_be_of_a_cells_opsin_and_have_any_name(compose, tmp_path):
 
 
 @pytest.mark.parametrize("solver", ["compiled", "scan"])
-def test_the_papers_method_is_right_at_a_negative_rate_and_stable_at_a_fast_one(compose, solver):
-    config = compose(experiment="paper", reference="opsin6")
+def test_exact_steps_for_the_papers_method_bear_a_negative_rate_and_a_fast_one(compose, solver):
+    assert compose(experiment="paper")["fit"]["method"] == "euler"
+    exact = {"fit.method": "exact", "reference.method": "exact"}
+    config = compose(experiment="paper", reference="opsin6", **exact)
     cell, light = load_reference(config["reference"]), np.repeat([10.0, 0.0], 100)
 
     def output(model, method, finer=1):
