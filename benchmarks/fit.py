@@ -121,25 +121,22 @@ def bounded(values):
     return np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3)
 
 
-def median_times(race, seeds):
-    """Once most seeds have run out of patience, so has the median."""
-    times = []
-    for seed in range(seeds):
-        hopeless = sum(np.isinf(one).all() for one in times) > seeds / 2
-        times.append(np.full(len(MARGINS), np.inf) if hopeless else race(seed))
-    return np.median(times, axis=0)
-
-
 def compare(name, recordings, seeds, patience, folder):
     model = odesim.load_model(name)
     compile_s = peers.timed(lambda: fit(model, recordings, budget_s=0), time.perf_counter)[0]
     peer_compile_s, peer = peers.timed(lambda: Peer(model, recordings, folder), time.perf_counter)
-    fits = [peers.timed(partial(fit, model, recordings, seed=seed)) for seed in range(seeds)]
-    ours, rmse = np.median([(seconds, result.rmse) for seconds, result in fits], axis=0)
-    *scipy, cma_es = (
-        median_times(partial(peer.race, method, rmse * np.array(MARGINS), patience), seeds)
-        for method in (peer.trust_region, peer.minpack, peer.cma_es)
-    )
+    rmse = np.median([fit(model, recordings, seed=seed).rmse for seed in range(seeds)])
+    ours, theirs = [], {method: [] for method in (peer.trust_region, peer.minpack, peer.cma_es)}
+    for seed in range(seeds):  # in turn, so that a busy moment hits all alike
+        for method, times in theirs.items():
+            # Once most seeds have run out of patience, so has the median.
+            hopeless = sum(np.isinf(one).all() for one in times) > seeds / 2
+            goals = rmse * np.array(MARGINS)
+            times.append(
+                times[0] + np.inf if hopeless else peer.race(method, goals, patience, seed)
+            )
+            ours.append(peers.timed(partial(fit, model, recordings, seed=seed))[0])
+    ours, (*scipy, cma_es) = np.median(ours), np.median(list(theirs.values()), axis=1)
     for margin, *times in zip(MARGINS, np.min(scipy, axis=0), cma_es, strict=True):
         cells = [f"{seconds:.3f}" if seconds < np.inf else f"over {patience}" for seconds in times]
         ratio = f"{'over ' if min(times) == np.inf else ''}{min(*times, patience) / ours:.1f}"
