@@ -24,6 +24,7 @@ NEEDS = {
     "rig": "hardware.simulate=true",
     "serve": "port=0",
     "simulate": "model=opsin3 data=step.csv",
+    "table1": "workers=1",  # workers would import torch unseen, and make the whole table
 }
 IMPOSSIBLE = {
     "COUNT": -1,
