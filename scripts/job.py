@@ -37,7 +37,9 @@ class Job:
     def run(self) -> None:
         if self.config.get("out") is not None and self.resumed is None:
             folder = RunFolder(self.config["out"])
-            folder.check_free(overwrite=self.config["overwrite"])
+            # A run that has begun since resume=true found none has an owner, as its lock will say.
+            if not (self.config.get("resume") and folder.holds_run()):
+                folder.check_free(overwrite=self.config["overwrite"])
             # The run keeps its own copies of models, so those may come from the one it replaces.
             check_not_replaced(folder, named_by(self.config, self.keys, ["DATA"]))
         for model in self._models():
