@@ -114,12 +114,9 @@ def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
 
 def _notes(search: Search, predictions: Sequence[Array], error: float) -> tuple[str, ...]:
     name, recordings = search.model.name, search.recordings
-    pairs = [
-        (r.output[r.counted], y[r.counted]) for r, y in zip(recordings, predictions, strict=True)
-    ]
-    power = sum(np.vdot(data, data) for data, _ in pairs) / sum(data.size for data, _ in pairs)
-    if error > 0.9 * math.sqrt(power):
-        opposed = not sum(np.vdot(data, y) for data, y in pairs) > 0
+    if error > 0.9 * rmse(recordings, [np.zeros_like(y) for y in predictions]):
+        pairs = zip(recordings, predictions, strict=True)
+        opposed = not sum(np.vdot(r.output[r.counted], y[r.counted]) for r, y in pairs) > 0
         advice = (
             "Parameters keep their signs, so check that its output has the sign of the data."
             if opposed

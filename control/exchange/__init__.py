@@ -24,8 +24,8 @@ _FEWEST_AGREE = 8  # it also ends once half of the rows, and this many, are that
 _MOST_STATES, _MOST_STEPS, _LONGEST_HOLD = 12, 5000, 5000
 
 
-def can_exchange(system: System | None, space: StimulusSpace) -> bool:
-    if not system or space.steps > _MOST_STEPS or space.hold > _LONGEST_HOLD:
+def can_exchange(system: System, space: StimulusSpace) -> bool:
+    if space.steps > _MOST_STEPS or space.hold > _LONGEST_HOLD:
         return False
     return system.has_linear_output and system.is_linear and system.sizes[0] <= _MOST_STATES
 
