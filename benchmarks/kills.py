@@ -27,7 +27,7 @@ import numpy as np
 from odesim import load_model
 from odesim.hardware import NidaqRig, SimulatedDevice, VirtualCell
 from odesim.scripts import cli
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 FORK = multiprocessing.get_context("fork")
 NOISE = 0.002

@@ -20,7 +20,7 @@ from tempfile import TemporaryDirectory
 
 from odesim.hardware.nidaq.card import Card
 from odesim.scripts import cli
-from odesim.scripts.closed_loop import StoredLoop
+from odesim.scripts.loops.stored import StoredLoop
 
 LOOP = ["discriminate", "pair=4v6", "reference=opsin4", "reference.noise=0.005"]
 CARD = ["hardware=nidaq", "hardware.simulate=true", "hardware.speed=1000"]

@@ -20,7 +20,7 @@ import numpy as np
 import odesim
 from odesim.control.spiking import check_spike, soonest_spike
 from odesim.scripts.neurons.inputs import load_cell
-from odesim.scripts.neurons.light_studies import OPSINS, PAPER
+from odesim.scripts.tasks.spike.light_studies import OPSINS, PAPER
 from odesim.solvers.system import system_of
 
 TARGET = 10

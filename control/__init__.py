@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from odesim.control.comparison import Comparison, compare
-    from odesim.control.design import Design, design_stimulus, separation
-    from odesim.control.loop import Discrimination
-    from odesim.control.rounds import Round, Verdict
-    from odesim.control.rules import EvidenceRule, ThresholdRule
-    from odesim.control.space import DesignSettings, StimulusSpace
+    from odesim.control.design.optimise import Design, design_stimulus, separation
+    from odesim.control.design.space import DesignSettings, StimulusSpace
+    from odesim.control.discrimination.comparison import Comparison, compare
+    from odesim.control.discrimination.loop import Discrimination
+    from odesim.control.discrimination.rounds import Round, Verdict
+    from odesim.control.discrimination.rules import EvidenceRule, ThresholdRule
 
 __all__ = [
     "Comparison",
@@ -28,11 +28,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "comparison": ("Comparison", "compare"),
-    "design": ("Design", "design_stimulus", "separation"),
-    "loop": ("Discrimination",),
-    "rounds": ("Round", "Verdict"),
-    "rules": ("EvidenceRule", "ThresholdRule"),
-    "space": ("DesignSettings", "StimulusSpace"),
+    "discrimination.comparison": ("Comparison", "compare"),
+    "design.optimise": ("Design", "design_stimulus", "separation"),
+    "discrimination.loop": ("Discrimination",),
+    "discrimination.rounds": ("Round", "Verdict"),
+    "discrimination.rules": ("EvidenceRule", "ThresholdRule"),
+    "design.space": ("DesignSettings", "StimulusSpace"),
 }
 __getattr__ = on_first_use(__name__, _HOMES)

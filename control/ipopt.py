@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from odesim.control.space import require_ipopt
+from odesim.control.design.space import require_ipopt
 from odesim.recording import Array
 
 #: At a point, gives values and their first derivatives.

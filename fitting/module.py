@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 from odesim.errors import InputError, check_number
-from odesim.fitting.race import Race
 from odesim.fitting.result import Fit, summarise
-from odesim.fitting.search import Search
+from odesim.fitting.search.multistart import Race
+from odesim.fitting.search.problem import Search
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model

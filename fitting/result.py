@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from odesim.fitting.objective import delayed
-from odesim.fitting.search import Search
+from odesim.fitting.search.problem import Search
 from odesim.fitting.settings import FitSettings
 from odesim.models.base import Model
 from odesim.recording import Array, Recording, Stimulus

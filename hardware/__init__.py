@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from odesim.hardware.nidaq.settings import NidaqSettings
     from odesim.hardware.rig import Protocol, Rig, RigError
     from odesim.hardware.simulated.device import SimulatedDevice
-    from odesim.hardware.virtual import VirtualCell
+    from odesim.hardware.virtual.cell import VirtualCell
 
 __all__ = [
     "Client",
@@ -30,6 +30,6 @@ _HOMES = {
     "nidaq.settings": ("NidaqSettings",),
     "rig": ("Protocol", "Rig", "RigError"),
     "simulated.device": ("SimulatedDevice",),
-    "virtual": ("VirtualCell",),
+    "virtual.cell": ("VirtualCell",),
 }
 __getattr__ = on_first_use(__name__, _HOMES)

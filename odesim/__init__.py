@@ -1,4 +1,4 @@
-"""Models, solvers, stimuli and recordings: the core that the other rooms stand on."""
+"""Models, solvers, stimuli and recordings: the core that the other packages stand on."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,11 +17,12 @@ if TYPE_CHECKING:
     from odesim.models.base import Model
     from odesim.models.files import load_model, save_model
     from odesim.models.functions import linoid, power
-    from odesim.recording import Channel, Recording, Stimulus
+    from odesim.recording import Amplifier, Channel, Recording, Stimulus
     from odesim.solvers import simulate
 
 __version__ = "0.1.0"
 __all__ = [
+    "Amplifier",
     "Channel",
     "InputError",
     "Model",
@@ -46,12 +47,12 @@ _HOMES = {
     "models.base": ("Model",),
     "models.files": ("load_model", "save_model"),
     "models.functions": ("linoid", "power"),
-    "recording": ("Channel", "Recording", "Stimulus"),
+    "recording": ("Amplifier", "Channel", "Recording", "Stimulus"),
     "solvers": ("simulate",),
 }
 __getattr__ = on_first_use(__name__, _HOMES)
 
-# In a checkout the other rooms lie beside this folder, not inside it.
+# In a checkout the other packages lie beside this folder, not inside it.
 _CHECKOUT = Path(__file__).parent.parent
 if not (Path(__file__).parent / "fitting").is_dir() and (_CHECKOUT / "fitting").is_dir():
     __path__.append(str(_CHECKOUT))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from odesim.errors import InputError, check_number
+from odesim.errors import InputError, check_choice, check_number
 
 Array = NDArray[np.float64]
 
@@ -50,12 +50,46 @@ class Stimulus:
         return self.dt * len(self)
 
 
+@dataclass(frozen=True)
+class Amplifier:
+    """What is known of the amplifier and the clamp. None is unknown, and is left to the fit.
+
+    Attributes:
+        filter_hz: The -3 dB point of the low-pass filter, taken to be a four-pole Bessel.
+        series_mohm: The series resistance that compensation leaves, in MΩ.
+        membrane_pf: The cell's capacitance, in pF.
+        max_lag_ms: The most lag that a fit may give to the unknown parts of the rig together.
+        source: "stated" by the user, "read" from a file, or "measured" with a test pulse.
+    """
+
+    filter_hz: float | None = None
+    series_mohm: float | None = None
+    membrane_pf: float | None = None
+    max_lag_ms: float = 0.5
+    source: str = "stated"
+
+    def __post_init__(self) -> None:
+        # The limits are wide of any patch clamp, and catch a value in kHz, Ω or F.
+        limits = {"filter_hz": (20, 1e7), "series_mohm": (0, 1000), "membrane_pf": (0.01, 1e6)}
+        for name, (low, high) in limits.items():
+            if (value := getattr(self, name)) is not None:
+                check_number(name, value, at_least=low, at_most=high)
+        check_number("max_lag_ms", self.max_lag_ms, at_least=0, at_most=50)
+        check_choice("source", self.source, ("stated", "read", "measured"))
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One sweep: a stimulus, and the output at each of its samples.
+    """A stimulus, and the output at each of its samples: one sweep, or the mean of several.
 
-    `mask` is True where a sample counts, and None if all do. `repeats` holds the single sweeps
-    that `output` averages, as (repeats, samples). `notes` are remarks for the user.
+    Attributes:
+        mask: True where a sample counts, and None if all do.
+        repeats: The single sweeps that `output` averages, in order, as (repeats, samples).
+        notes: Remarks for the user.
+        rest_ms: The time at rest from the end of the recording before this one, in the same
+            cell, to the start of this one. None is unknown: the cell then starts from rest.
+        gap_ms: The time at rest between two repeats. With None, each starts from rest.
+        amplifier: What the file or the rig says of the amplifier and the clamp.
     """
 
     stimulus: Stimulus
@@ -65,8 +99,14 @@ class Recording:
     repeats: Array | None = None
     name: str = "recording"
     notes: tuple[str, ...] = ()
+    rest_ms: float | None = None
+    gap_ms: float | None = None
+    amplifier: Amplifier | None = None
 
     def __post_init__(self) -> None:
+        for key in ("rest_ms", "gap_ms"):
+            if (pause := getattr(self, key)) is not None:
+                check_number(key, pause, at_least=0)
         object.__setattr__(self, "output", _signal(self.output, f"The output of {self.name}"))
         if len(self.output) != len(self.stimulus):
             raise InputError(

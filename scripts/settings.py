@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from odesim import control
-from odesim.control.checks import check_course, check_names
+from odesim.control.discrimination.checks import check_course, check_names
 from odesim.errors import InputError, check_choice, check_number
 from odesim.fitting import FitSettings
 from odesim.models.files import read_declaration
-from odesim.scripts.keys import flatten
+from odesim.scripts.cli.keys import flatten
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from odesim.control.space import require_ipopt
+from odesim.control.design.space import require_ipopt
 from odesim.errors import InputError, check_choice, check_number
 from odesim.fitting.forecast.experiment import AMPLITUDES, DT
 from odesim.models.files import read_declaration

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from odesim.control import ipopt
-from odesim.control.ascent import ascend
+from odesim.control.design.ascent import ascend
 from odesim.control.mpc.settings import MPCSettings
 from odesim.fitting.forecast.base import Forecaster
 

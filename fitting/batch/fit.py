@@ -17,12 +17,12 @@ from odesim.errors import InputError
 from odesim.fitting.batch.engine import Engine, linear_system
 from odesim.fitting.batch.levenberg import Stepper
 from odesim.fitting.coordinates import Coordinates
-from odesim.fitting.levenberg import Descent
-from odesim.fitting.race import FINAL_TOLERANCE, RACE, ROUGH_TOLERANCE
-from odesim.fitting.search import FINALISTS
+from odesim.fitting.search.levenberg import Descent
+from odesim.fitting.search.levenberg_kernel import PATIENCE
+from odesim.fitting.search.multistart import FINAL_TOLERANCE, RACE, ROUGH_TOLERANCE
+from odesim.fitting.search.problem import FINALISTS
+from odesim.fitting.search.starts import Starts
 from odesim.fitting.settings import FitSettings
-from odesim.fitting.starts import Starts
-from odesim.fitting.stepping import PATIENCE
 from odesim.models.base import Model
 from odesim.solvers import scan
 

@@ -1,4 +1,4 @@
-"""The steps of `odesim.fitting.levenberg` as Torch operations, none of which reads a value."""
+"""The steps of `search.levenberg` as Torch operations, none of which reads a value."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from odesim.fitting.levenberg import Descent
-from odesim.fitting.stepping import DAMPING_RANGE, EASING, LONGEST_STEP, STIFFENING
+from odesim.fitting.search.levenberg import Descent
+from odesim.fitting.search.levenberg_kernel import DAMPING_RANGE, EASING, LONGEST_STEP, STIFFENING
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from odesim.hardware.nidaq.settings import NidaqSettings
 from odesim.hardware.simulated.card import SimulatedCard
 from odesim.hardware.simulated.patch import Patch
 from odesim.hardware.simulated.service import handler
-from odesim.hardware.virtual import VirtualCell
+from odesim.hardware.virtual.cell import VirtualCell
 
 
 class SimulatedDevice:

@@ -5,7 +5,7 @@ import numpy as np
 from odesim.hardware.light import Led
 from odesim.hardware.nidaq.settings import NidaqSettings
 from odesim.hardware.rig import Protocol
-from odesim.hardware.virtual import VirtualCell
+from odesim.hardware.virtual.cell import VirtualCell
 from odesim.io.units import conversion
 from odesim.recording import Array, Stimulus
 from odesim.solvers import respond

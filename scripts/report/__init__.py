@@ -1,6 +1,6 @@
 """`report.html`: one self-contained page, built from a run folder's files alone.
 
-A task's page is `odesim.scripts.pages.TASK.blocks(folder)`, which yields the blocks named here.
+A task's page is `odesim.scripts.tasks.TASK.page.blocks(folder)`, which yields these blocks.
 """
 
 from odesim.scripts.report.blocks import Block, Figure, Heading, Headline, Link, Notes, Table, Text

@@ -12,15 +12,16 @@ import jinja2
 
 from odesim.errors import InputError
 from odesim.io import write_atomically
-from odesim.scripts.keys import flatten
+from odesim.scripts.cli.keys import flatten
 from odesim.scripts.report.blocks import Block, Figure, Headline, Link, Table, cell
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 
 def write_report(folder: RunFolder) -> Path:
     task = folder.manifest["task"]
-    page = f"odesim.scripts.pages.{task}"
-    blocks = import_module(page).blocks if task.isidentifier() and find_spec(page) else _plain
+    package = f"odesim.scripts.tasks.{task}"
+    has_page = task.isidentifier() and find_spec(package) and find_spec(f"{package}.page")
+    blocks = import_module(f"{package}.page").blocks if has_page else _plain
     try:
         html = render(folder, blocks(folder))
     except KeyError as error:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from odesim.recording import Array
 from odesim.scripts.report.blocks import Block, Figure, Text, quantity
 from odesim.scripts.report.traces import TracePlot
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 MAX_FIGURES = 200
 

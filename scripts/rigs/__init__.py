@@ -9,8 +9,8 @@ from typing import Any
 
 from odesim.errors import check_choice
 from odesim.hardware import Protocol, Rig
-from odesim.scripts.run_folder import RunFolder
 from odesim.scripts.settings import named_as_typed
+from odesim.scripts.store.run_folder import RunFolder
 
 
 @dataclass(frozen=True)

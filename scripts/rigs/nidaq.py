@@ -10,11 +10,11 @@ from odesim.errors import InputError, check_number
 from odesim.hardware import NidaqRig, NidaqSettings
 from odesim.hardware.simulated.faults import check_fault
 from odesim.io import write_atomically
-from odesim.scripts import safekeeping
 from odesim.scripts.console import say
 from odesim.scripts.rigs import Bench, make_protocol
 from odesim.scripts.rigs.virtual import check_cell, make_cell
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store import safekeeping
+from odesim.scripts.store.run_folder import RunFolder
 
 _DOSE, _CALIBRATION = "dose.json", "calibration.csv"
 

@@ -12,7 +12,7 @@ from typing import Any
 from odesim.errors import check_choice
 from odesim.io.strict import strict
 from odesim.scripts.console import say
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 # How long a job that has finished waits for wandb.
 PATIENCE_S = 120.0

@@ -10,12 +10,12 @@ import wandb
 from PIL import Image
 
 from odesim.io import read_stimulus
-from odesim.scripts.keys import flatten
+from odesim.scripts.cli.keys import flatten
 from odesim.scripts.report import plots
 from odesim.scripts.report.sections import read_predictions
 from odesim.scripts.report.traces import TracePlot
-from odesim.scripts.run_folder import RunFolder
-from odesim.scripts.summary import figures_of
+from odesim.scripts.store.run_folder import RunFolder
+from odesim.scripts.store.summary import figures_of
 
 _MOST_PICTURES = 100
 _FIGURE = re.compile(r'<img src="data:image/svg\+xml;base64,([^"]+)" alt="([^"]*)"')

@@ -6,7 +6,7 @@ from torch.utils._pytree import tree_leaves
 
 from odesim import InputError, load_model
 from odesim.control import DesignSettings, Discrimination, StimulusSpace, ThresholdRule
-from odesim.control.batch import Batch, design
+from odesim.control.discrimination.batch import Batch, design
 from odesim.fitting import FitSettings
 from odesim.fitting.batch import fit
 from odesim.fitting.batch.engine import Engine

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from odesim import InputError, Stimulus, load_model
 from odesim.control import DesignSettings, StimulusSpace, design_stimulus, ipopt, separation
-from odesim.control.criterion import Criterion
+from odesim.control.design.criterion import Criterion
 from odesim.solvers import respond
 
 EIGHT_STEPS = StimulusSpace(duration_ms=45, dt_ms=0.5, step_ms=5, lead_ms=5, energy_floor=0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from odesim import load_model
 from odesim.control import DesignSettings, StimulusSpace, design_stimulus
-from odesim.control.exchange import Exchange
+from odesim.control.design.exchange import Exchange
 from odesim.models.files import parse_model
 from odesim.solvers import respond
 from odesim.solvers.system import system_of

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from odesim import load_model
 from odesim.control import DesignSettings, StimulusSpace, design_stimulus
-from odesim.control.information import InformedCriterion
+from odesim.control.design.information import InformedCriterion
 from odesim.solvers import respond
 
 SPACE = StimulusSpace(duration_ms=100, dt_ms=0.5, step_ms=5, lead_ms=5)

@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 
 from odesim import InputError, Recording, Stimulus
 from odesim.control import EvidenceRule, Round, ThresholdRule
-from odesim.control.evidence import Errors, Evidence
-from odesim.control.tournament import Tournament
-from odesim.fitting.noise import estimate_noise
+from odesim.control.discrimination.evidence import Errors, Evidence
+from odesim.control.discrimination.tournament import Tournament
 from odesim.fitting.result import rmse
+from odesim.fitting.statistics.noise import estimate_noise
 
 TIME = np.arange(1000)
 TRUTH = np.where(TIME < 100, 0, 1 - np.exp(-(TIME - 100.0).clip(0) / 50))  # its range is 1

@@ -19,9 +19,9 @@ def promised():
 
 def test_the_page_lists_exactly_what_the_packages_export():
     exported = {}
-    for room in ("odesim", "fitting", "control", "hardware"):
-        for path in (ROOT / room).rglob("__init__.py"):
-            name = ".".join(("odesim", *path.parent.relative_to(ROOT).parts[room == "odesim" :]))
+    for folder in ("odesim", "fitting", "control", "hardware"):
+        for path in (ROOT / folder).rglob("__init__.py"):
+            name = ".".join(("odesim", *path.parent.relative_to(ROOT).parts[folder == "odesim" :]))
             if hasattr(package := import_module(name), "__all__"):
                 exported[name] = {each for each in package.__all__ if getattr(package, each)}
     assert exported == promised()

@@ -9,7 +9,7 @@ from torch import nn
 import odesim
 from odesim import InputError, Recording, Stimulus, load_model
 from odesim.fitting import FitSettings, fit
-from odesim.fitting.starts import blinded
+from odesim.fitting.search.starts import blinded
 from odesim.models.files import parse_model
 from odesim.solvers import respond
 from odesim.solvers.system import system_of

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import curve_fit
 
 from odesim import InputError, Recording, Stimulus, load_model
-from odesim.fitting import FitSettings, fit, intervals, uncertainty
+from odesim.fitting import FitSettings, fit, uncertainty
+from odesim.fitting.statistics import intervals
 from odesim.hardware import Protocol, VirtualCell
 from odesim.solvers import respond
 

@@ -8,8 +8,8 @@ from scipy import linalg, stats
 from scipy.signal import lfilter
 
 from odesim import Recording, Stimulus
-from odesim.fitting.correlation import stationary_scatter
-from odesim.fitting.noise import estimate_noise, responds
+from odesim.fitting.statistics.correlation import stationary_scatter
+from odesim.fitting.statistics.noise import estimate_noise, responds
 
 TIME = np.arange(2000)
 LIGHT = Stimulus(1.0 * (TIME >= 200), 0.1)

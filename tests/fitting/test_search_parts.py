@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from odesim import Recording, Stimulus, load_model, simulate
 from odesim.fitting.batch.levenberg import Stepper
-from odesim.fitting.levenberg import LevenbergMarquardt
-from odesim.fitting.thinning import RELAXING, RESTLESS, thinned
+from odesim.fitting.search.levenberg import LevenbergMarquardt
+from odesim.fitting.search.surrogate import RELAXING, RESTLESS, thinned
 from odesim.solvers.sensitivity import Sensitivities, Sweep
 
 

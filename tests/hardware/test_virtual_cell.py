@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from odesim import InputError, Model, Stimulus, load_model
 from odesim.hardware import Protocol, VirtualCell
-from odesim.hardware.channels import noisy_occupancies
+from odesim.hardware.virtual.channel_noise import noisy_occupancies
 from odesim.solvers import respond
 
 PULSE = Stimulus(np.repeat([0.0, 10, 0, 1], 50), 0.2)

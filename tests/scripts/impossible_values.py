@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from odesim import InputError
-from odesim.scripts.config import Composer, check, parse_arguments
-from odesim.scripts.job import make_job
-from odesim.scripts.keys import assign, task_names
+from odesim.scripts.cli.config import Composer, check, parse_arguments
+from odesim.scripts.cli.job import make_job
+from odesim.scripts.cli.keys import assign, task_names
 
 NEEDS = {
     "design": "pair=3v4 data=step.csv",

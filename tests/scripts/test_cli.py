@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from odesim.errors import InputError
-from odesim.scripts.config import Composer, parse_arguments
-from odesim.scripts.job import make_job
-from odesim.scripts.keys import flatten, task_header, task_names
+from odesim.scripts.cli.config import Composer, parse_arguments
+from odesim.scripts.cli.job import make_job
+from odesim.scripts.cli.keys import flatten, task_header, task_names
 
 composer = functools.cache(Composer)
 

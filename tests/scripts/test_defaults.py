@@ -14,7 +14,7 @@ from odesim.control import (
 )
 from odesim.fitting import FitSettings
 from odesim.hardware import Protocol
-from odesim.scripts.config import Composer
+from odesim.scripts.cli.config import Composer
 from odesim.scripts.rigs.virtual import load_reference
 
 

@@ -9,7 +9,7 @@ from odesim.control.mpc import MPCSettings
 from odesim.control.mpc.settings import Drift
 from odesim.fitting.forecast import ForecastSettings, load_forecaster
 from odesim.fitting.forecast.experiment import Experiment
-from odesim.scripts.config import Composer
+from odesim.scripts.cli.config import Composer
 
 STORED = Path(__file__).parents[1] / "fitting" / "forecast" / "format_1.json"
 QUICK = ("training_ms=1000", "train.units=16", "train.folds=3")

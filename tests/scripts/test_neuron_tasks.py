@@ -84,7 +84,7 @@ def test_a_study_gives_its_results_and_plots(odesim, tmp_path, read_result, word
 
 
 def test_the_tables_study_runs_without_ipopt(odesim, tmp_path, read_result, monkeypatch):
-    monkeypatch.setattr("odesim.scripts.neurons.light_studies.find_spec", lambda name: None)
+    monkeypatch.setattr("odesim.scripts.tasks.spike.light_studies.find_spec", lambda name: None)
     odesim.succeeds("spike", "experiment=spike_tables", "out=run")
     result = read_result(tmp_path / "run")
     assert len(result["rows"]) == 32 and result["from_paper"] < 0.005

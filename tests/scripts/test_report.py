@@ -11,11 +11,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from odesim import Channel, Recording, Stimulus
-from odesim.scripts.pages import sweep
-from odesim.scripts.report import Figure, Heading, Headline, Notes, Table, Text, plots, render
+from odesim.scripts.report import (
+    Figure,
+    Heading,
+    Headline,
+    Notes,
+    Table,
+    Text,
+    plots,
+    render,
+    sweep,
+)
 from odesim.scripts.report.blocks import cell, rounded_to
 from odesim.scripts.report.traces import TracePlot
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 MARKUP = '_"><b id=x>$\\frac{$\x01'
 

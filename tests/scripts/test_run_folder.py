@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from odesim import Channel, InputError, Recording, Stimulus
-from odesim.scripts.run_folder import RunFolder
+from odesim.scripts.store.run_folder import RunFolder
 
 
 def store(path, **result):
@@ -36,7 +36,9 @@ def test_results_are_strict_json(tmp_path, read_result):
 
 
 def test_a_second_process_cannot_write_the_folder(tmp_path):
-    script = "from odesim.scripts.run_folder import RunFolder\nwith RunFolder('.').writing(): pass"
+    script = (
+        "from odesim.scripts.store.run_folder import RunFolder\nwith RunFolder('.').writing(): pass"
+    )
     with RunFolder(tmp_path).writing():
         other = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert b"Another odesim is writing" in other.stderr

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from odesim import load_model, read_recordings
-from odesim.scripts.run_folder import FORMAT
+from odesim.scripts.store.run_folder import FORMAT
 
 
 @pytest.fixture(params=[f"run_format_{version}" for version in range(1, FORMAT + 1)])

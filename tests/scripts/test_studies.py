@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import yaml
 
-from odesim.scripts.config import Composer
-from odesim.scripts.table import cells
-from odesim.scripts.table.runs import cases_of, other_method, run_cases
-from odesim.scripts.tasks.figure import clusters
+from odesim.scripts.cli.config import Composer
+from odesim.scripts.tasks.figure.task import clusters
+from odesim.scripts.tasks.table1 import cells
+from odesim.scripts.tasks.table1.runs import cases_of, other_method, run_cases
 
 SMALL = (
     *("stimulus.duration_ms=60", "stimulus.dt_ms=0.2", "stimulus.step_ms=4", "stimulus.lead_ms=8"),

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from odesim.scripts import cores, sweep
+from odesim.scripts.cli import cores, sweep
 
 JOBLIB, SUBMITIT = "hydra/launcher=joblib", "hydra/launcher=submitit_local"
 
@@ -18,7 +18,7 @@ def probe(folder):
         import time
         from unittest.mock import patch
 
-        from odesim.scripts.sweep import _run
+        from odesim.scripts.cli.sweep import _run
 
         def job_run(job):
             seed, began = job.config["seed"], time.time()
@@ -34,7 +34,7 @@ def probe(folder):
                 out.write_json({"threads": threads, "began": began, "ended": time.time()})
 
         with (
-            patch("odesim.scripts.job.Job.run", job_run),
+            patch("odesim.scripts.cli.job.Job.run", job_run),
             patch("odesim.scripts.report.write_report"),
         ):
             _run(tickets, number)
@@ -132,5 +132,5 @@ def test_a_launcher_that_cannot_work_is_refused_before_any_job(
 
 
 def test_a_missing_launcher_is_named_with_its_package(odesim, monkeypatch):
-    monkeypatch.setattr("odesim.scripts.launchers.find_spec", lambda name: None)
+    monkeypatch.setattr("odesim.scripts.cli.launchers.find_spec", lambda name: None)
     assert "pip install hydra-submitit" in odesim.refuses("discriminate", "-m", SUBMITIT)

@@ -8,8 +8,8 @@ import pytest
 import wandb
 
 from odesim.scripts import tracking
-from odesim.scripts.config import Composer
-from odesim.scripts.job import make_job
+from odesim.scripts.cli.config import Composer
+from odesim.scripts.cli.job import make_job
 
 QUICK = (
     *("reference=opsin3", "stimulus.duration_ms=60", "stimulus.dt_ms=0.5", "fit.starts=8"),

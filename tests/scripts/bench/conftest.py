@@ -11,7 +11,7 @@ import pytest
 from odesim import InputError
 from odesim.hardware import Client
 from odesim.scripts.cli import main
-from odesim.scripts.tasks import serve
+from odesim.scripts.tasks.serve import task as serve
 
 # Small, so that a round takes a fraction of a second.
 SMALL = ("pair=3v4", "stimulus.dt_ms=0.5", "fit.starts=16", "design.starts=4", "seed=1")

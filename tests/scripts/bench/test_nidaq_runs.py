@@ -20,7 +20,7 @@ from odesim import load_model, read_recordings
 from odesim.control import Discrimination
 from odesim.hardware import NidaqSettings, SimulatedDevice, VirtualCell
 from odesim.hardware.health import HealthLimits
-from odesim.scripts.config import Composer
+from odesim.scripts.cli.config import Composer
 
 CARD = ("hardware=nidaq", "hardware.dark_gap_ms=0", "out=run")
 SIMULATED = ("hardware.simulate=true", "hardware.speed=1000", "reference.noise=0.002")

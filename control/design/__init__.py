@@ -1,0 +1,1 @@
+"""Chooses the stimulus on which models disagree most."""

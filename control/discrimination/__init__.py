@@ -1,0 +1,1 @@
+"""The closed loop, its evidence and its verdict."""

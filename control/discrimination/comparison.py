@@ -1,0 +1,77 @@
+"""Ranks candidates on recordings that already exist."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from odesim.control.design.optimise import check_rivals
+from odesim.control.discrimination.checks import check_names
+from odesim.control.discrimination.evidence import Evidence
+from odesim.control.discrimination.rules import EvidenceRule
+from odesim.control.discrimination.wording import above_noise, listed
+from odesim.errors import InputError
+from odesim.fitting.module import check_fittable, fit
+from odesim.fitting.result import Fit
+from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.noise import responds
+from odesim.models.base import Model
+from odesim.recording import Recording
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """No verdict: nothing here was predicted before it was recorded.
+
+    Attributes:
+        ranking: Best first, by the fit with a charge for each parameter.
+        contenders: Those that the next stimulus should separate: the unbeaten, and at least two.
+        noise: Its estimated deviation, in the output's unit.
+    """
+
+    fits: dict[str, Fit]
+    ranking: tuple[str, ...]
+    contenders: tuple[str, ...]
+    noise: float
+    sentence: str
+
+
+def check_candidates(models: Sequence[Model]) -> None:
+    check_names([model.name for model in models])
+    check_rivals(models)
+
+
+def compare(
+    models: Sequence[Model],
+    recordings: Sequence[Recording],
+    fitting: FitSettings | None = None,
+    *,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> Comparison:
+    """Fit each model to all the recordings, and rank them."""
+    check_candidates(models)
+    for model in models:
+        check_fittable(model, recordings)
+    if not any(map(responds, recordings)):
+        raise InputError(
+            "No recording shows a response above its noise, so none can rank the candidates. "
+            "Check the channels."
+        )
+    fits = {m.name: fit(m, recordings, fitting, seed=seed, progress=progress) for m in models}
+    evidence = Evidence.of(fits, recordings)
+    best_fit = min(fits, key=lambda name: fits[name].rmse)
+
+    def shortfall(name: str) -> float:
+        return evidence.likelihood(best_fit, name) + evidence.complexity[name] * evidence.charge
+
+    ranking = tuple(sorted(fits, key=shortfall))
+    unbeaten = [
+        n for n in ranking if evidence.fit_odds(ranking[0], n) < math.log(EvidenceRule.odds)
+    ]
+    contenders = tuple(dict.fromkeys([*unbeaten, *ranking]))[: max(2, len(unbeaten))]
+    sentence = (
+        f"{ranking[0]} ranks first on these recordings, then {listed(ranking[1:])}. "
+        f"{above_noise(evidence, ranking[0], recordings[0])}. A fit is no verdict: record the "
+        f"next stimulus to test {listed(contenders)}."
+    )
+    return Comparison(fits, ranking, contenders, evidence.fitted.noise.deviation, sentence)

@@ -1,0 +1,157 @@
+"""What a set of recordings says about each candidate, in terms of the noise."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from odesim.fitting.statistics.correlation import (
+    autocovariance,
+    long_run,
+    repeat_scores,
+    stationary_scatter,
+)
+from odesim.fitting.statistics.noise import Noise, departures, measure_noise
+from odesim.recording import Array, Recording
+
+if TYPE_CHECKING:
+    from odesim.fitting.result import Fit
+
+# No rig resolves less than this share of its signal, so without noise it stands in for the noise.
+RESOLUTION = 3e-4
+_FEWEST_INDEPENDENT = 50  # samples; with fewer, the charge for a parameter would vanish
+_CERTAIN = 1e12  # log odds; finite, so that they can be summed
+
+Pairwise = dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Each candidate's RMSE over the same samples, and their noise."""
+
+    rmse: dict[str, float]
+    samples: int
+    noise: Noise
+
+    def misfit(self, name: str) -> float:
+        return self.noise.least_misfit(self.rmse[name], self.samples)
+
+    def lead(self, name: str, rival: str) -> float:
+        """By how much the rival's sum of squares is the larger."""
+        ours, theirs = self.rmse[name], self.rmse[rival]
+        return 0.0 if ours == theirs else self.samples * (theirs - ours) * (theirs + ours)
+
+    def log_odds(self, name: str, rival: str, yardsticks: Pairwise) -> float:
+        if not (lead := self.lead(name, rival)):
+            return 0.0
+        return max(-_CERTAIN, min(lead / (2 * yardsticks[name][rival]), _CERTAIN))
+
+    def among(self, names: Sequence[str]) -> Self:
+        return replace(self, rmse={name: self.rmse[name] for name in names})
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A lead in the sum of squares is weighed against a yardstick: the variance of the noise along
+    the difference of the two traces. For any Gaussian noise, that gives the likelihood ratio of
+    the data's projection on that difference. So slow noise hides only slow differences.
+
+    Attributes:
+        fitted: The errors of the fits to all recordings so far.
+        complexity: The number of free parameters of each candidate.
+        charge: For one parameter, as log odds: the Bayesian information criterion's, counting
+            only independent samples.
+        fit_yardsticks: For each pair of fits.
+        prediction_yardsticks: For each pair of predictions of the newest recording.
+    """
+
+    fitted: Errors
+    signal_range: float
+    complexity: dict[str, int]
+    charge: float
+    fit_yardsticks: Pairwise
+    prediction_yardsticks: Pairwise
+
+    @classmethod
+    def of(
+        cls,
+        fits: Mapping[str, "Fit"],
+        recordings: Sequence[Recording],
+        predictions: Mapping[str, Array] | None = None,
+    ) -> "Evidence":
+        noise, covariance = measure_noise(recordings)
+        outputs = [recording.output[recording.counted] for recording in recordings]
+        samples, signal_range = sum(o.size for o in outputs), _range(outputs, noise)
+        # If no model is exact, small differences between them prove little. So what the best fit
+        # leaves unexplained counts as noise too.
+        best, unexplained = min(fits.values(), key=lambda fit: fit.rmse), covariance
+        if math.isfinite(best.rmse):
+            pairs = zip(recordings, best.predictions, strict=True)
+            unexplained = autocovariance([r.residual(p) for r, p in pairs])
+        floor = np.array([(RESOLUTION * signal_range) ** 2])
+        covariances = covariance, unexplained, floor
+        independent = samples * max(c[0] for c in covariances) / max(map(long_run, covariances))
+        newest = {name: [trace] for name, trace in (predictions or {}).items()}
+        return cls(
+            Errors({name: fit.rmse for name, fit in fits.items()}, samples, noise),
+            signal_range,
+            {name: fit.complexity for name, fit in fits.items()},
+            math.log(max(independent, _FEWEST_INDEPENDENT)) / 2,
+            _yardsticks({n: fit.predictions for n, fit in fits.items()}, recordings, covariances),
+            _yardsticks(newest, recordings[-1:], covariances),
+        )
+
+    def likelihood(self, name: str, rival: str) -> float:
+        """The log-likelihood ratio of the two fits."""
+        return self.fitted.log_odds(name, rival, self.fit_yardsticks)
+
+    def fit_odds(self, name: str, rival: str) -> float:
+        """The log odds from the fits. Extra parameters are charged, but fewer earn nothing."""
+        extra = max(0, self.complexity[name] - self.complexity[rival])
+        return self.likelihood(name, rival) - extra * self.charge
+
+    def most_gain(self, name: str, rival: str, log_odds: float) -> float:
+        """The largest RMS by which the rival may be nearer the truth: the fits speak against
+        anything larger with those odds."""
+        seen = math.sqrt(max(0.0, self.fitted.lead(rival, name)))
+        hidden = math.sqrt(2 * log_odds * self.fit_yardsticks[name][rival])
+        return (seen + hidden) / math.sqrt(self.fitted.samples)
+
+
+def _yardsticks(
+    traces: Mapping[str, Sequence[Array]],
+    recordings: Sequence[Recording],
+    covariances: Sequence[Array],
+) -> Pairwise:
+    """The largest of what each autocovariance, and the repeats themselves, make of the noise."""
+    table: Pairwise = {name: {} for name in traces}
+    repeats = [departures(recording) for recording in recordings]
+    for name, rival in combinations(traces, 2):
+        with np.errstate(all="ignore"):
+            apart = [
+                (ours - theirs).reshape(len(r), -1, 1)[r.counted]
+                for r, ours, theirs in zip(recordings, traces[name], traces[rival], strict=True)
+            ]
+            size = math.sqrt(sum(np.square(part).sum() for part in apart))
+        if 0 < size < math.inf:
+            apart = [part / size for part in apart]
+            scores = (
+                repeat_scores(part, noise, covariances[0])
+                for part, noise in zip(apart, repeats, strict=True)
+                if noise is not None
+            )
+            variances = [stationary_scatter(apart, c).item() for c in covariances]
+            variances.append(sum(float(np.square(s).sum()) for s in scores))
+        else:
+            variances = [long_run(c) for c in covariances]
+        table[name][rival] = table[rival][name] = max(variances)
+    return table
+
+
+def _range(outputs: Sequence[Array], noise: Noise) -> float:
+    """Peak to peak, less what the noise adds to the two extremes."""
+    whole = float(np.ptp(np.concatenate(outputs), axis=0).max())
+    return max(whole - 6 * noise.deviation, whole / 4)

@@ -1,0 +1,107 @@
+"""A loop's rounds and fits as strict JSON, so that a resumed run need not fit them again."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+
+from odesim.control.discrimination.evidence import Errors, Evidence
+from odesim.control.discrimination.rounds import Round
+from odesim.errors import InputError
+from odesim.fitting.result import Fit
+from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.noise import Noise
+from odesim.io.strict import strict
+from odesim.models.base import Model
+from odesim.recording import Array, Recording
+
+FORMAT = 1
+
+
+def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
+    stored = {
+        "format": FORMAT,
+        "rounds": [
+            {
+                "predicted": asdict(one.predicted),
+                "parameters": one.parameters,
+                "evidence": one.evidence and asdict(one.evidence),
+                "compute_s": one.compute_s,
+                "notes": one.notes,
+            }
+            for one in rounds
+        ],
+        "fits": {
+            name: {
+                "values": fit.parameters,
+                "rmse": fit.rmse,
+                "flags": fit.flags,
+                "delay_ms": fit.delay_ms,
+                "offset": fit.offset,
+                "gains": fit.gains,
+                "notes": fit.notes,
+                "minima": fit.minima.tolist(),
+            }
+            for name, fit in fits.items()
+        },
+    }
+    return strict(stored)
+
+
+def load_rounds(
+    stored: Mapping[str, Any],
+    recordings: Sequence[Recording],
+    predictions: Sequence[Mapping[str, Array]],
+) -> list[Round]:
+    if stored.get("format") != FORMAT:
+        raise InputError("This state of a loop is of an unknown format. Tell its recordings again.")
+    if not len(stored["rounds"]) == len(recordings) == len(predictions):
+        raise InputError(f"The state has {len(stored['rounds'])} rounds. Give the data of each.")
+    rounds = []
+    for n, one in enumerate(stored["rounds"]):
+        if evidence := one["evidence"]:
+            evidence = Evidence(**evidence | {"fitted": _errors(evidence["fitted"])})
+        seen = recordings[n], dict(predictions[n]), _errors(one["predicted"]), one["parameters"]
+        rounds.append(Round(n + 1, *seen, evidence, one["compute_s"], tuple(one["notes"])))
+    return rounds
+
+
+def load_fits(
+    stored: Mapping[str, Any],
+    candidates: Mapping[str, Model],
+    rounds: Sequence[Round],
+    settings: FitSettings,
+) -> dict[str, Fit]:
+    if stored["fits"] and stored["fits"].keys() != candidates.keys():
+        raise InputError(f"The state is of {', '.join(stored['fits'])}. Give those candidates.")
+    stimuli = [one.recording.stimulus for one in rounds if one.evidence]
+    fits = {}
+    for name, one in stored["fits"].items():
+        fit = Fit(
+            model=candidates[name].with_values(one["values"]),
+            rmse=_error(one["rmse"]),
+            flags=one["flags"],
+            delay_ms=one["delay_ms"],
+            offset=one["offset"],
+            gains=tuple(one["gains"]),
+            predictions=(),
+            notes=tuple(one["notes"]),
+            settings=settings,
+            minima=torch.tensor(one["minima"], dtype=torch.float64),
+        )
+        pairs = zip(stimuli, fit.gains, strict=True)
+        traces = tuple(replace(fit, gains=(gain,)).predict(stimulus) for stimulus, gain in pairs)
+        fits[name] = replace(fit, predictions=traces)
+    return fits
+
+
+def _error(value: float | None) -> float:
+    """It is stored as null for a candidate that diverged."""
+    return math.inf if value is None else value
+
+
+def _errors(stored: Mapping[str, Any]) -> Errors:
+    rmse = {name: _error(value) for name, value in stored["rmse"].items()}
+    return Errors(rmse, stored["samples"], Noise(**stored["noise"]))

@@ -1,0 +1,1 @@
+"""The search for the least-squares optimum: starts, surrogates and Levenberg-Marquardt."""

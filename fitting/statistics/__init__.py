@@ -1,0 +1,1 @@
+"""What the noise in recordings allows a fit to claim."""

@@ -1,0 +1,143 @@
+"""The noise in recordings, estimated without any model."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtri
+
+from odesim.fitting.statistics.correlation import autocovariance, long_run
+from odesim.recording import Array, Recording
+
+REPEATS, BASELINE, DIFFERENCES = "repeats", "the baseline", "sample-to-sample differences"
+_SHORTEST_BASELINE = 30  # samples
+_SLOW_BIN = 32  # samples
+_MATCH = 4.0  # standard errors
+_PLAIN = 5.0  # deviations of the baseline
+_SURE = 0.9999
+
+
+@dataclass(frozen=True)
+class Noise:
+    """
+    Attributes:
+        variance: Of one sample of the averaged recording, as a mean over time.
+        long_run: The variance that independent samples would need to make a mean as uncertain as
+            these correlated ones do. For white noise it equals `variance`.
+        redundancy: How many samples tell as much of the variance as one independent sample.
+        samples: How many the estimate rests on.
+        source: "repeats", "the baseline" or "sample-to-sample differences".
+    """
+
+    variance: float
+    long_run: float
+    redundancy: float
+    samples: int
+    source: str
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.variance)
+
+    def least_misfit(self, rmse: float, samples: int, confidence: float = 0.999) -> float:
+        """The RMS of what noise cannot explain in an error measured on that many samples. The
+        model has the benefit of the doubt, both in that error and in this estimate (an F test)."""
+        freedom = (max(count / self.redundancy, 2.0) for count in (samples, self.samples))
+        return math.sqrt(max(0.0, rmse * rmse - self.variance * fdtri(*freedom, confidence)))
+
+
+def estimate_noise(recordings: Sequence[Recording]) -> Noise:
+    """From repeats if there are any, else from the stretch before the input first changes, and
+    failing that from second differences, which holds only for white noise. Only repeats show
+    noise that grows with the signal."""
+    return measure_noise(recordings)[0]
+
+
+def measure_noise(recordings: Sequence[Recording]) -> tuple[Noise, Array]:
+    """The estimate, and its autocovariance."""
+    if repeated := [d for r in recordings if (d := departures(r)) is not None]:
+        series = [np.moveaxis(d, 0, 1) * math.sqrt(len(d)) for d in repeated]
+        return _of_series(series, sum(d.size - d[0].size for d in repeated), REPEATS)
+    if baselines := [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]:
+        # They are centred together, since an offset between sweeps is noise to a fit too.
+        centre = np.concatenate(baselines).mean(axis=0)
+        return _of_series([b - centre for b in baselines], sum(b.size for b in baselines), BASELINE)
+    bends = np.concatenate([np.diff(r.output[r.counted], 2, axis=0).ravel() for r in recordings])
+    # The median passes over the few bends that are signal. 0.6745 is that of |N(0, 1)|.
+    variance = float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if len(bends) else 0.0
+    return Noise(variance, variance, 1.0, len(bends) // 5, DIFFERENCES), np.array([variance])
+
+
+def departures(recording: Recording) -> Array | None:
+    """Each repeat less their mean, as (repeats, counted samples, outputs), or None without
+    repeats. Their squares sum to the variance of the averaged recording."""
+    if recording.repeats is None or (count := len(recording.repeats)) < 2:
+        return None
+    kept = recording.repeats.reshape(count, len(recording), -1)[:, recording.counted]
+    if not np.isfinite(kept).all():
+        return None
+    kept = kept - kept[0]  # so that equal repeats give exactly zero
+    return (kept - kept.mean(axis=0)) / math.sqrt(count * (count - 1))
+
+
+def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Noise, Array]:
+    covariance = autocovariance(series)
+    size = sum(part.size for part in series)
+    variance = sum(float(np.square(part).sum()) for part in series) / size
+    redundancy = 1.0
+    if variance > 0 and covariance[0] > 0:
+        # Noise that comes and goes with the signal has heavy tails, and so tells less.
+        kurtosis = sum(float(np.square(part * part / variance).sum()) for part in series) / size
+        redundancy = (2 * np.square(covariance / covariance[0]).sum() - 1) * max(1, kurtosis / 3)
+    return Noise(variance, long_run(covariance), float(redundancy), samples, source), covariance
+
+
+def _baseline(recording: Recording) -> Array:
+    u = recording.stimulus.input.reshape(len(recording), -1)
+    # A measured input jitters, so only a clear departure counts as its change.
+    end = (np.abs(u - u[0]) > 0.02 * np.ptp(u, axis=0)).any(axis=1).argmax()
+    end -= end // 20  # filters, and light logged late, put some response before the change
+    baseline = recording.output[:end][recording.counted[:end]]
+    # A sweep that begins with the light already on has no baseline.
+    driven = len(baseline) and np.ptp(baseline) > 0.5 * np.ptp(recording.output[recording.counted])
+    return baseline[:0] if driven and u[0].any() else baseline
+
+
+def responds(recording: Recording, expected: Iterable[Array] = ()) -> bool:
+    """False if the input is zero throughout, or the output varies no more than its noise.
+
+    With repeats, a much fainter response is seen if it has the shape of an `expected` trace.
+    """
+    output = recording.output[recording.counted]
+    if not recording.stimulus.input.any() or not np.ptp(output, axis=0).any():
+        return False
+    spread, baseline = math.sqrt(output.var(axis=0).mean()), _baseline(recording)
+    # The test below can doubt even a large response: one baseline says little of slow noise, and
+    # repeats that run down pass for noise.
+    if len(baseline) >= _SHORTEST_BASELINE and spread > _PLAIN * baseline.std(axis=0).mean():
+        return True
+    noise = estimate_noise([recording])
+    if noise.least_misfit(spread, output.size, _SURE) > 0:
+        return True
+    if (repeats := departures(recording)) is None:
+        return False
+    for trace in expected:
+        with np.errstate(all="ignore"):  # a candidate may have diverged
+            shape = trace[recording.counted] - trace[recording.counted].mean(axis=0)
+            if np.vdot(shape, output) > _MATCH * math.sqrt(noise.long_run * np.vdot(shape, shape)):
+                return True
+    # A slow response can be far below fast noise, and still be plain once that is averaged out.
+    if len(output) < _SLOW_BIN**2:
+        return False
+    slow = binned(output, _SLOW_BIN)
+    series = binned(np.moveaxis(repeats, 0, 1), _SLOW_BIN) * math.sqrt(len(repeats))
+    noise, _ = _of_series([series], series.size - slow.size, REPEATS)
+    return noise.least_misfit(math.sqrt(slow.var(axis=0).mean()), slow.size, _SURE) > 0
+
+
+def binned(values: Array, width: int) -> Array:
+    """Means over that many rows at a time. Rows that fill no bin are dropped."""
+    width = min(width, len(values))
+    bins = len(values) // width
+    return values[: bins * width].reshape(bins, width, *values.shape[1:]).mean(axis=1)

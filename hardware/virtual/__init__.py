@@ -1,0 +1,1 @@
+"""A simulated cell, and the faults of the rig that records it."""

@@ -1,0 +1,86 @@
+"""What the tasks that fit have in common: their inputs, and how they store fits."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odesim.io import ReadSettings, read_recordings
+from odesim.models.files import save_model
+from odesim.recording import Array, Recording
+from odesim.scripts.console import say
+from odesim.scripts.store.run_folder import RunFolder
+
+if TYPE_CHECKING:
+    from odesim.fitting import Fit, Uncertainty
+
+
+def load_recordings(config: Mapping[str, Any]) -> list[Recording]:
+    """The recordings of `data=` and `read.*`. What the reader assumed is printed."""
+    recordings = read_recordings(config["data"], ReadSettings(**config["read"]))
+    announce(reader_notes(recordings))
+    return recordings
+
+
+def reader_notes(recordings: Iterable[Recording]) -> list[str]:
+    return list(dict.fromkeys(note for recording in recordings for note in recording.notes))
+
+
+def announce(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}", sys.stderr)
+
+
+def fit_notes(fits: Mapping[str, "Fit"]) -> list[str]:
+    return [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
+
+
+def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[str, Any]:
+    """A fit, as it stands in result.json."""
+    described = {
+        "rmse": fit.rmse,
+        "parameters": dict(fit.parameters),
+        "fixed": [name for name, value in fit.model.named_parameters() if not value.requires_grad],
+        "flags": dict(fit.flags),
+        "delay_ms": fit.delay_ms,
+        "offset": fit.offset,
+        "gains": list(fit.gains),
+    }
+    if uncertainty:
+        names = ("level", "source", "intervals", "unidentified", "combinations", "statement")
+        described["uncertainty"] = {name: getattr(uncertainty, name) for name in names}
+    return described
+
+
+def store_models(folder: RunFolder, fits: Mapping[str, "Fit"]) -> None:
+    for name, fit in fits.items():
+        save_model(fit.model, folder.file(f"models/{name}.yaml"))
+
+
+def store_predictions(
+    folder: RunFolder,
+    name: str,
+    predictions: Mapping[str, Array],
+    bands: Mapping[str, Array] | None = None,
+    **more: Any,
+) -> None:
+    """`bands` are the half-widths about the predictions."""
+    arrays = {"models": list(predictions), "output": list(predictions.values()), **more}
+    if bands:
+        arrays["band"] = [bands[model] for model in predictions]
+    folder.write_arrays(f"predictions/{name}.npz", arrays)
+
+
+def store_fitted_recordings(
+    folder: RunFolder, recordings: Sequence[Recording], fits: Mapping[str, "Fit"]
+) -> list[dict[str, Any]]:
+    """Store each recording with the fits' predictions. Returns their entries for result.json."""
+    entries = []
+    for index, recording in enumerate(recordings):
+        predictions = {name: fit.predictions[index] for name, fit in fits.items()}
+        folder.write_recording(index + 1, recording)
+        store_predictions(folder, f"{index + 1:03d}", predictions)
+        errors = {n: np.sqrt(np.mean(recording.residual(p) ** 2)) for n, p in predictions.items()}
+        entries.append({"name": recording.name, "samples": len(recording), "rmse": errors})
+    return entries

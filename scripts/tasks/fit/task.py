@@ -1,0 +1,48 @@
+"""`odesim fit`: one model, fitted to recordings."""
+
+import numpy as np
+
+from odesim import fitting
+from odesim.models.files import load_model, save_model
+from odesim.scripts.cli.job import Job
+from odesim.scripts.console import say
+from odesim.scripts.report.blocks import quantity
+from odesim.scripts.settings import section
+from odesim.scripts.store import results
+
+
+def run(job: Job) -> None:
+    config = job.config
+    settings = section(config, "fit", fitting.FitSettings)
+    recordings = results.load_recordings(config)
+    model = load_model(config["model"])
+    with job.folder() as folder:
+        fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
+        results.announce(fitted.notes)
+        uncertainty = fitting.uncertainty(fitted, recordings)
+        save_model(fitted.model, folder.file("fitted.yaml"))
+        entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
+
+        unit = recordings[0].channel.unit
+        span = np.ptp([f(r.output[r.counted]) for r in recordings for f in (np.min, np.max)])
+        summary = (
+            f"{model.name} fits {len(recordings)} recording{'s' * (len(recordings) > 1)} with an "
+            f"RMSE of {quantity(fitted.rmse, unit)}"
+            + (
+                f", which is {100 * fitted.rmse / span:.2g}% of the output's range."
+                if span
+                else "."
+            )
+        )
+        summary += f" {uncertainty.statement}"
+        folder.write_json(
+            {
+                "summary": summary,
+                "model": model.name,
+                "unit": unit,
+                **results.describe_fit(fitted, uncertainty),
+                "recordings": entries,
+                "notes": [*results.reader_notes(recordings), *fitted.notes],
+            }
+        )
+        say(summary)
