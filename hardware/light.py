@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.hardware.calibration import read_calibration
+from odesim.io.calibration import read_calibration
 from odesim.recording import Array, Channel
 
 
