@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odesim.errors import InputError
-from odesim.hardware.rig import Protocol, RigError
+from odesim.hardware.rig import Repetition, RigError
 from odesim.recording import Stimulus
 
 _REPLY_S = 60.0  # above the time that the server holds a request
@@ -36,7 +36,7 @@ class Client:
             raise InputError(f"{url} is no address of a server. Give one such as http://host:8765.")
         self.url, self.patience_s = url.rstrip("/"), patience_s
         #: The repeats and dark gap that the server asks for, once `ask` has given a stimulus.
-        self.protocol = Protocol()
+        self.protocol = Repetition()
         #: `outcome`, `winner`, `ranking` and `summary`, once `ask` has given None.
         self.verdict: dict[str, Any] | None = None
         self._token = token or os.environ.get("ODESIM_TOKEN")
@@ -52,7 +52,7 @@ class Client:
             self.verdict = reply["verdict"]
             return None
         self._round = reply["round"]
-        self.protocol = Protocol(reply["repeats"], reply["dark_gap_ms"])
+        self.protocol = Repetition(reply["repeats"], reply["dark_gap_ms"])
         return Stimulus(np.array(reply["input"]), reply["dt_ms"])
 
     def tell(

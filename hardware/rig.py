@@ -13,12 +13,17 @@ class RigError(InputError):
 
 class Rig(typing.Protocol):
     def record(self, stimulus: Stimulus) -> Recording:
-        """Play the stimulus to a cell at rest, and return its response."""
+        """Play the stimulus to the cell, and return its response with the rests before it."""
 
 
 @dataclass(frozen=True)
-class Protocol:
-    """Each stimulus is played `repeats` times, with a dark gap after each, and averaged."""
+class Repetition:
+    """How a rig repeats each stimulus, before it averages the responses.
+
+    Attributes:
+        repeats: How many times the stimulus is played.
+        dark_gap_ms: The time at rest after each repeat.
+    """
 
     repeats: int = 5
     dark_gap_ms: float = 2000.0
@@ -30,3 +35,7 @@ class Protocol:
     def recording_s(self, stimulus: Stimulus) -> float:
         """How long the stimulus occupies a rig, in seconds."""
         return self.repeats * (stimulus.duration + self.dark_gap_ms) / 1000
+
+
+#: The older name, which to an electrophysiologist means a waveform.
+Protocol = Repetition

@@ -11,7 +11,7 @@ from odesim.errors import InputError
 from odesim.hardware.light import Dose, Led
 from odesim.hardware.nidaq.card import Card, opened
 from odesim.hardware.nidaq.settings import NidaqSettings
-from odesim.hardware.rig import Protocol
+from odesim.hardware.rig import Repetition
 from odesim.hardware.signals import interruptible
 from odesim.hardware.sweeps import RawRecording, average
 from odesim.recording import Array, Channel, Stimulus
@@ -27,10 +27,10 @@ class NidaqRig:
     """
 
     def __init__(
-        self, settings: NidaqSettings | None = None, protocol: Protocol | None = None
+        self, settings: NidaqSettings | None = None, protocol: Repetition | None = None
     ) -> None:
         self.settings = settings or NidaqSettings()
-        self.protocol = protocol or Protocol()
+        self.protocol = protocol or Repetition()
         self.led = Led.up_to(self.settings.led_max_v, self.settings.calibration)
         self.dose = Dose(self.settings.max_dose_s)
         self.unfinished: list[Array] = []

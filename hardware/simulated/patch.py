@@ -4,7 +4,7 @@ import numpy as np
 
 from odesim.hardware.light import Led
 from odesim.hardware.nidaq.settings import NidaqSettings
-from odesim.hardware.rig import Protocol
+from odesim.hardware.rig import Repetition
 from odesim.hardware.virtual.cell import VirtualCell
 from odesim.io.units import conversion
 from odesim.recording import Array, Stimulus
@@ -25,7 +25,7 @@ class Patch:
             cell.seed,
             noise_tau_ms=cell.noise_tau_ms,
             channel_noise=cell.channel_noise,
-            protocol=Protocol(repeats=1),
+            protocol=Repetition(repeats=1),
             method=cell.method,
         )
         self.led = Led.up_to(10.0, wiring.calibration)

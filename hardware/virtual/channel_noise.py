@@ -23,8 +23,12 @@ def noisy_occupancies(
     repeats: int,
     random: np.random.Generator,
     method: str = "auto",
+    start: Array | None = None,
 ) -> Array:
-    """Independent paths, as (repeats, samples, states). `alpha` is in 1/√ms."""
+    """Independent paths from `start` or from rest, as (repeats, samples, states).
+
+    `alpha` is in 1/√ms.
+    """
     if (spread := alpha**2 * stimulus.dt) > 0.1:
         raise InputError(
             f"channel_noise is {alpha:g}, which is too strong for a step of {stimulus.dt:g} ms. "
@@ -33,7 +37,8 @@ def noisy_occupancies(
     concentration = 1 / max(spread, 1e-30) - 1
     paths = np.empty((repeats, len(stimulus), len(model.states)))
     with torch.no_grad():
-        paths[:, 0] = simulate(model, stimulus.input[:1], stimulus.dt, states=True).numpy()
+        first = simulate(model, stimulus.input[:1], stimulus.dt, start=start, states=True)
+        paths[:, 0] = first.numpy()
         drift = _drift(model, stimulus, method)
         for n in range(len(stimulus) - 1):
             draw = random.standard_gamma(concentration * drift(paths[:, n], n).clip(0))

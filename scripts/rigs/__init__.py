@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from odesim.errors import check_choice
-from odesim.hardware import Protocol, Rig
+from odesim.hardware import Repetition, Rig
 from odesim.scripts.settings import named_as_typed
 from odesim.scripts.store.run_folder import RunFolder
 
@@ -23,7 +23,7 @@ class Bench:
     """
 
     connect: Callable[[int], AbstractContextManager[Rig]]
-    protocol: Protocol
+    protocol: Repetition
     cell: str
     virtual: bool = False
     keep: Callable[[RunFolder], AbstractContextManager[Any]] = nullcontext
@@ -35,6 +35,6 @@ def prepare_bench(config: Mapping[str, Any]) -> Bench:
     return import_module(f"{__name__}.{name}").prepare(config)
 
 
-def make_protocol(config: Mapping[str, Any]) -> Protocol:
+def make_protocol(config: Mapping[str, Any]) -> Repetition:
     with named_as_typed(config, "hardware"):
-        return Protocol(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])
+        return Repetition(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])

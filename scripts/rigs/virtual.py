@@ -1,13 +1,17 @@
-"""`hardware=virtual`: the reference model, with measurement noise."""
+"""`hardware=virtual`: the reference model, with noise and the faults of a rig."""
 
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from odesim import hardware
-from odesim.errors import check_choice, check_number
+from odesim.errors import InputError, check_choice, check_number
+from odesim.hardware.virtual.artefacts import PRESETS, Artefacts
 from odesim.models.files import load_model, read_declaration
+from odesim.scripts.loops.replicates import batch_solver
 from odesim.scripts.rigs import Bench, make_protocol
-from odesim.scripts.settings import new_values
+from odesim.scripts.settings import named_as_typed, new_values
+from odesim.scripts.store.run_folder import RunFolder
 from odesim.solver_names import METHODS
 
 if TYPE_CHECKING:
@@ -19,7 +23,8 @@ def prepare(config: Mapping[str, Any]) -> Bench:
     cell = make_cell(config)
 
     def connect(recorded: int) -> "VirtualCell":
-        cell.recorded = recorded
+        numbers = range(1, recorded + 1)
+        cell.resume(RunFolder(config["out"]).read_recording(n).stimulus for n in numbers)
         return cell
 
     return Bench(connect, cell.protocol, f"virtual, {cell.model.name}", virtual=True)
@@ -32,10 +37,29 @@ def check_cell(config: Mapping[str, Any]) -> str:
         check_number(f"reference.{key}", reference[key], at_least=0)
     check_choice("reference.method", reference["method"], METHODS)
     make_protocol(config)
+    # Only the tasks that run many loops have a device.
+    if make_artefacts(config) and "device" in config and batch_solver(config):
+        raise InputError(
+            "These loops would run as one batch, whose cells are ideal. Leave out the artefacts "
+            "under reference., or use device=cpu fit.optimizer=lm fit.solver=auto."
+        )
     return read_declaration(_model_and_values(reference)[0]).name
 
 
+def make_artefacts(config: Mapping[str, Any]) -> Artefacts:
+    """The preset that `reference.artefacts` names, with each fault that has its own key set."""
+    reference = config["reference"]
+    check_choice("reference.artefacts", name := reference.get("artefacts", "none"), PRESETS)
+    keys = (field.name for field in fields(Artefacts))
+    given = {key: reference[key] for key in keys if reference.get(key) is not None}
+    if given.get("memory") is False:  # the preset's recovery goes with its memory
+        given.setdefault("recovery_ms", None)
+    with named_as_typed(config, "reference"):
+        return replace(PRESETS[name], **given)
+
+
 def make_cell(config: Mapping[str, Any]) -> "VirtualCell":
+    """The virtual cell of the keys `reference.*`."""
     check_cell(config)
     reference = config["reference"]
     return hardware.VirtualCell(
@@ -47,6 +71,8 @@ def make_cell(config: Mapping[str, Any]) -> "VirtualCell":
         protocol=make_protocol(config),
         method=reference["method"],
         unit="" if reference["model"] else reference["preset"].get("unit", ""),
+        artefacts=make_artefacts(config),
+        resting_input=config.get("stimulus", {}).get("rest"),
     )
 
 

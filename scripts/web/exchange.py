@@ -12,7 +12,7 @@ from typing import Any
 from aiohttp import web
 
 from odesim.errors import check_number
-from odesim.hardware.rig import Protocol
+from odesim.hardware.rig import Repetition
 from odesim.hardware.sweeps import RawRecording
 from odesim.recording import Stimulus
 from odesim.scripts.web import messages
@@ -27,7 +27,7 @@ _LAST_RETRY_S = 1.0
 class Exchange:
     """The loop's thread calls the plain methods, and the server's thread runs the handlers."""
 
-    protocol: Protocol
+    protocol: Repetition
     subtract_baseline: bool
     max_mb: float
     timeout_s: float

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from odesim import Channel, Stimulus
-from odesim.hardware import NidaqRig, Protocol
+from odesim.hardware import NidaqRig, Repetition
 from odesim.hardware.health import HealthLimits, examine, relative_response
 from odesim.hardware.sweeps import average
 from odesim.solvers import respond
@@ -73,7 +73,7 @@ def test_light_that_is_on_from_the_first_sample_is_no_baseline():
     ],
 )
 def test_each_fault_of_the_cell_is_named(simulated, two_states, step, fault, key):
-    with simulated(noise=0.002) as device, NidaqRig(device.settings, Protocol(5, 0)) as rig:
+    with simulated(noise=0.002) as device, NidaqRig(device.settings, Repetition(5, 0)) as rig:
         first, sound = rig.record(step()), rig.record(step(1.0))
         device.inject(fault)
         rig.record(step())

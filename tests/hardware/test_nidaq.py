@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from odesim import InputError, Stimulus
-from odesim.hardware import NidaqRig, NidaqSettings, Protocol, RigError
+from odesim.hardware import NidaqRig, NidaqSettings, Repetition, RigError
 from odesim.hardware.nidaq.card import Card
 from odesim.hardware.nidaq.driver import Driver
 
-QUICK = Protocol(repeats=3, dark_gap_ms=0)
+QUICK = Repetition(repeats=3, dark_gap_ms=0)
 
 
 @pytest.mark.parametrize("wiring", [{}, {"unit": "pA", "gain": -0.002, "terminal": "rse"}])
@@ -32,7 +32,7 @@ def test_a_step_is_recorded_in_step_with_the_light_and_less_its_baseline(
 
 
 def test_the_averaged_recording_has_the_cells_noise(simulated, step, closed_form):
-    with simulated(noise=0.05) as device, NidaqRig(device.settings, Protocol(5, 0)) as rig:
+    with simulated(noise=0.05) as device, NidaqRig(device.settings, Repetition(5, 0)) as rig:
         assert np.std(rig.record(step()).output - closed_form()) == pytest.approx(0.05, rel=0.15)
 
 
@@ -53,7 +53,7 @@ def test_a_set_rate_holds_the_stimulus_over_more_samples(simulated, step, closed
 def test_a_sweep_longer_than_one_message_and_the_default_time_out_is_whole(simulated):
     light = np.zeros(600_000)
     light[-5000:] = 2
-    with simulated() as device, NidaqRig(device.settings, Protocol(1, 0)) as rig:
+    with simulated() as device, NidaqRig(device.settings, Repetition(1, 0)) as rig:
         output = rig.record(Stimulus(light, 0.02)).output
     assert np.abs(output[:-5000]).max() < 0.005
     assert output[-1] == pytest.approx(-1.6, abs=0.005)
@@ -70,7 +70,7 @@ def test_the_dark_gap_is_kept_and_its_last_one_is_left_to_the_caller(simulated, 
     monkeypatch.setattr(Card, "sweep", sweep)
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: now[0])})
     monkeypatch.setattr("odesim.hardware.nidaq.rig.time", clock)
-    with simulated() as device, NidaqRig(device.settings, Protocol(2, 2000)) as rig:
+    with simulated() as device, NidaqRig(device.settings, Repetition(2, 2000)) as rig:
         rig.record(step())
         assert now[0] == pytest.approx(2 * 2.04)
         now[0] += 1.5  # a fit, which costs the cell no time
@@ -79,7 +79,7 @@ def test_the_dark_gap_is_kept_and_its_last_one_is_left_to_the_caller(simulated, 
 
 
 def test_the_card_waits_for_the_end_of_the_gap(simulated, step):
-    with simulated() as device, NidaqRig(device.settings, Protocol(2, 105)) as rig:
+    with simulated() as device, NidaqRig(device.settings, Repetition(2, 105)) as rig:
         began = time.monotonic()
         rig.record(step())
         assert time.monotonic() - began >= 0.1

@@ -13,13 +13,13 @@ from nidaqmx.stream_writers import AnalogSingleChannelWriter
 
 from odesim import Channel, InputError, Stimulus
 from odesim.fitting.training import StagedModule, train
-from odesim.hardware import NidaqRig, Protocol, RigError
+from odesim.hardware import NidaqRig, Repetition, RigError
 from odesim.hardware.light import DoseLimitError, Led
 from odesim.hardware.nidaq.card import Card
 from odesim.hardware.nidaq.driver import Driver
 from odesim.hardware.simulated.faults import CARD_FAULTS
 
-QUICK = Protocol(repeats=3, dark_gap_ms=0)
+QUICK = Repetition(repeats=3, dark_gap_ms=0)
 SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 

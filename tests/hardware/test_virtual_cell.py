@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from odesim import InputError, Model, Stimulus, load_model
-from odesim.hardware import Protocol, VirtualCell
+from odesim.hardware import Repetition, VirtualCell
 from odesim.hardware.virtual.channel_noise import noisy_occupancies
 from odesim.solvers import respond
 
@@ -41,7 +41,9 @@ def opsin4():
 @pytest.mark.parametrize(("repeats", "tau"), [(1, 0), (5, 0), (5, 1.0)])
 def test_the_average_has_the_stated_deviation_and_correlation_time(opsin4, repeats, tau):
     long = Stimulus(np.ones(50_000), 0.2)
-    recording = VirtualCell(opsin4, 0.01, noise_tau_ms=tau, protocol=Protocol(repeats)).record(long)
+    recording = VirtualCell(opsin4, 0.01, noise_tau_ms=tau, protocol=Repetition(repeats)).record(
+        long
+    )
     noise = recording.output - respond(opsin4, long)
     assert recording.output == pytest.approx(recording.repeats.mean(axis=0))
     assert noise.std() == pytest.approx(0.01, rel=0.03)
@@ -59,7 +61,7 @@ def test_each_recording_has_its_own_noise_which_the_seed_and_count_decide(opsin4
 
 def test_channel_noise_has_the_stationary_variance_and_memory_of_equation_10():
     # For two states Eq. 10 is the Wright-Fisher diffusion, whose variance is p(1−p)α²/(2λ + α²).
-    cell = VirtualCell(Binding(False), channel_noise=0.2, protocol=Protocol(200))
+    cell = VirtualCell(Binding(False), channel_noise=0.2, protocol=Repetition(200))
     paths = cell.record(Stimulus(np.ones(4000), 0.05)).repeats[:, 400:]
     assert paths.mean() == pytest.approx(0.25, abs=0.003)
     assert paths.var() == pytest.approx(0.25 * 0.75 * 0.04 / (0.8 + 0.04), rel=0.05)
@@ -68,7 +70,7 @@ def test_channel_noise_has_the_stationary_variance_and_memory_of_equation_10():
 
 
 def test_channel_noise_is_unbiased_and_absent_before_the_light(opsin4):
-    recording = VirtualCell(opsin4, channel_noise=0.1, protocol=Protocol(1000)).record(PULSE)
+    recording = VirtualCell(opsin4, channel_noise=0.1, protocol=Repetition(1000)).record(PULSE)
     assert not recording.repeats[:, :51].any()
     error = np.abs(recording.output - respond(opsin4, PULSE))
     assert (error <= 4.5 * recording.repeats.std(axis=0) / np.sqrt(1000)).all()
