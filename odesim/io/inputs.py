@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.io.clock import resample_held
+from odesim.io.clock import first_sample_at, resample_held
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
 from odesim.io.trace import Trace
@@ -48,6 +48,10 @@ def partner(stimuli: list[Trace], source: Source, index: int, earlier: int, tota
 
 def add_stimulus(trace: Trace, given: Trace, settings: ReadSettings) -> None:
     offset = trace.start - given.start
+    trace.is_light, trace.dark = given.is_light, given.dark
+    trace.whole_input = resample_held(
+        given.values["input"], given.dt, trace.sweep.start - given.start, trace.dt, len(trace.sweep)
+    )
     values = resample_held(given.values["input"], given.dt, offset, trace.dt, trace.count)
     if np.isnan(values).any():
         spans = [f"{t.start:g} to {t.start + t.count * t.dt:g} ms" for t in (given, trace)]
@@ -60,10 +64,14 @@ def add_stimulus(trace: Trace, given: Trace, settings: ReadSettings) -> None:
 
 
 def add_pulses(trace: Trace, settings: ReadSettings) -> None:
-    values = np.zeros(trace.count)
+    whole = trace.whole_input = np.zeros(len(trace.sweep))
+    values = whole[trace.first : trace.first + trace.count]
     for on, off, *level in settings.pulses:
+        begin, end = (
+            first_sample_at(t, trace.dt, trace.sweep.start, len(whole)) for t in (on, off)
+        )
+        whole[begin:end] = level[0] if level else trace.level
         span = trace.span(on, off)
-        values[span] = level[0] if level else trace.level
         if span.start >= span.stop and not settings.window:
             trace.source.ask(
                 f"the pulse [{on:g}, {off:g}] covers no sample. Set read.pulses to times between "

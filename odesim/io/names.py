@@ -11,8 +11,9 @@ MASKED = Channel("masked")
 _TIME = {"time", "times", "timestamp", "timestamps", "zeit", "temps", "tiempo", "tempo", "tijd"}
 _TIME |= {"elapsed", "時間", "时间", "время"}
 _SWEEP = {"sweep", "sweeps", "trial", "trace", "episode", "repeat", "rep", "run"}
-_INPUT = {"input", "stim", "stimulus", "stimulation", "command", "cmd", "com", "ttl", "pulse"}
-_INPUT |= {"inj", "injected", "applied", "dac", "iinj", "istim", "iapp", "icmd", "vcmd", "vcom"}
+_COMMAND = {"command", "cmd", "com", "inj", "injected", "iinj", "istim", "iapp", "icmd"}
+_COMMAND |= {"vcmd", "vcom"}
+_INPUT = {"input", "stim", "stimulus", "stimulation", "ttl", "pulse", "applied", "dac"} | _COMMAND
 _LIGHT = {"light", "led", "laser", "flux", "irradiance", "intensity", "photodiode", "shutter"}
 _LIGHT |= {"licht", "lumière", "luz", "opto", "phi"}
 _OUTPUT = {"output", "response", "resp", "photocurrent", "evoked"}
@@ -46,6 +47,11 @@ def mentions_sweep(name: str) -> bool:
 def is_light(channel: Channel) -> bool:
     power = (dimension(channel.unit) or "").startswith(("W", "photons"))
     return power or not _LIGHT.isdisjoint(words(channel.name))
+
+
+def is_command(channel: Channel) -> bool:
+    """Whether the name is that of an amplifier's command: a potential, or an injected current."""
+    return not _COMMAND.isdisjoint(words(channel.name))
 
 
 def is_input(channel: Channel) -> bool:

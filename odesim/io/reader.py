@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,9 @@ from odesim.errors import InputError
 from odesim.io.files import Data, PathLike, find_files
 from odesim.io.formats.detect import load_sources
 from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
+from odesim.io.light import clean_light
 from odesim.io.padding import is_noisy
+from odesim.io.rests import add_rests
 from odesim.io.roles import Chooser, Roles
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, Sweep, quote
@@ -36,6 +38,8 @@ def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Re
             trace.mask,
             name=trace.name,
             notes=(*trace.source.notes, *trace.notes),
+            rest_ms=trace.rest_ms,
+            amplifier=trace.signals["output"].amplifier,
         )
         for trace in traces
     ]
@@ -87,29 +91,45 @@ def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
     stimuli: list[Trace] = []
     if settings.stimulus:
         apart = find_files(settings.stimulus)
-        keys = ("input", "input_unit", "time_unit", "dt", "level", "decimal", "encoding")
+        keys: tuple[str, ...] = (
+            "input",
+            "input_unit",
+            "time_unit",
+            "dt",
+            "level",
+            "decimal",
+            "encoding",
+        )
+        keys += ("dark", "invert")
         stimuli = _read_inputs(apart, ReadSettings(**{k: getattr(settings, k) for k in keys}))
         taken = {path.resolve() for path in apart}
         files = [path for path in files if path.resolve() not in taken] or files
     sources = load_sources(files, settings)
     names = Counter(source.path.name for source in sources)
     traces: list[Trace] = []
+    partners: list[Trace] = []
     earlier, total = 0, sum(len(source.sweeps) for source in sources)
     for source in sources:
         name = source.path.name if names[source.path.name] == 1 else source.path.as_posix()
         found = _traces(source, name, levels_of(sources, source, settings), settings)
         if strict:
             _stop_at_questions([source])
-        for index, trace in found:
-            trace.select(settings)
-            if stimuli:
-                add_stimulus(trace, partner(stimuli, source, index, earlier, total), settings)
-            elif settings.pulses:
-                add_pulses(trace, settings)
-            if settings.downsample > 1:
-                trace.downsample(settings.downsample)
-            traces.append(trace)
+        traces += [trace for _, trace in found]
+        if stimuli:
+            partners += [partner(stimuli, source, index, earlier, total) for index, _ in found]
         earlier += len(source.sweeps)
+    clean_light(traces, settings)
+    for place, trace in enumerate(traces):
+        trace.keep_whole_input()
+        trace.select(settings)
+        if stimuli:
+            add_stimulus(trace, partners[place], settings)
+        elif settings.pulses:
+            add_pulses(trace, settings)
+    add_rests(traces, sources, settings)
+    if settings.downsample > 1:
+        for trace in traces:
+            trace.downsample(settings.downsample)
     for role in ("input", "output"):
         _convert_units([trace for trace in traces if role in trace.values], role)
     if strict:
@@ -191,10 +211,13 @@ def _read_inputs(files: list[Path], settings: ReadSettings) -> list[Trace]:
             _stop_at_questions([source])
             trace = _new_trace(source, index, source.path.name, levels[index])
             trace.take("input", sweep.signals[places[_form(sweep)]], settings)
-            trace.select(replace(settings, mask=()))
-            if settings.downsample > 1:
-                trace.downsample(settings.downsample)
             traces.append(trace)
+    clean_light(traces, settings)
+    _stop_at_questions(sources)
+    for trace in traces:
+        trace.select(replace(settings, mask=()))
+        if settings.downsample > 1:
+            trace.downsample(settings.downsample)
     return traces
 
 
@@ -228,12 +251,18 @@ def _describe(trace: Trace) -> dict[str, Any]:
     if "input" in roles and np.unique(trace.values["input"]).size == 2:
         on = trace.values["input"] != trace.values["input"][0]
         roles["input"]["pulses"] = int(np.count_nonzero(on[1:] & ~on[:-1]))
+    if trace.dark:
+        roles["input"]["dark"] = asdict(trace.dark)
+    amplifier = trace.signals["output"].amplifier if "output" in trace.signals else None
+    known = ("filter_hz", "series_mohm", "membrane_pf", "source")
     return {
         "name": trace.name,
         "format": trace.source.format,
         "samples": trace.count,
         "dt_ms": trace.dt,
         "start_ms": trace.start,
+        "rest_ms": trace.rest_ms,
+        "amplifier": amplifier and {key: getattr(amplifier, key) for key in known},
         "masked": 0 if trace.mask is None else int(np.count_nonzero(~trace.mask)),
         "input": roles.get("input"),
         "output": roles.get("output"),

@@ -45,6 +45,11 @@ class ReadSettings:
     sheet: str | int | None = _option(None, "a workbook's sheet, by name or number")
     decimal: str | None = _option(None, "a table's decimal mark: point or comma")
     encoding: str | None = _option(None, "a text file's encoding, such as cp1252 or shift_jis")
+    dark: str | float = _option(
+        "auto", "a recorded light's reading in the dark: auto, a number, find (it is light) or none"
+    )
+    invert: bool = _option(False, "the input is light, from a detector whose reading light lowers")
+    rest_ms: float | None = _option(None, "the rest from the end of each sweep to the next's start")
 
     def __post_init__(self) -> None:
         for key in ("input", "output", "time", "sweep_column", "sheet"):
@@ -64,8 +69,12 @@ class ReadSettings:
             check_number("read.level", level)
         object.__setattr__(self, "level", levels[0] if len(levels) == 1 else tuple(levels))
         check_number("read.downsample", self.downsample, at_least=1, at_most=10_000, whole=True)
-        if not isinstance(self.keep_zeros, bool):
-            raise InputError(f"read.keep_zeros is {self.keep_zeros!r}. Set it to true or false.")
+        for key in ("keep_zeros", "invert"):
+            if not isinstance(value := getattr(self, key), bool):
+                raise InputError(f"read.{key} is {value!r}. Set it to true or false.")
+        self._check_dark()
+        if self.rest_ms is not None:
+            check_number("read.rest_ms", self.rest_ms, at_least=0)
         if self.decimal is not None:
             check_choice("read.decimal", self.decimal, ["point", "comma"])
         if self.encoding is not None:
@@ -74,6 +83,17 @@ class ReadSettings:
         sources = [k for k in ("stimulus", "pulses", "input") if getattr(self, k)]
         if "pulses" in sources and len(sources) > 1:
             raise InputError(f"Both read.{sources[0]} and read.{sources[1]} are set. Keep one.")
+
+    def _check_dark(self) -> None:
+        if self.dark is None or isinstance(self.dark, bool):  # as YAML reads null, off and on
+            object.__setattr__(self, "dark", "find" if self.dark else "none")
+        if not isinstance(self.dark, str):
+            check_number("read.dark", self.dark)
+        elif self.dark not in ("auto", "find", "none"):
+            raise InputError(
+                f'read.dark is "{self.dark}". Set it to auto, find, none, or the number that the '
+                "input reads in the dark, without a unit."
+            )
 
     def _freeze_lists(self) -> None:
         sweeps = _items(self.sweeps)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.recording import Channel
+from odesim.recording import Amplifier, Channel
 
 Kind = Literal["recorded", "command", "digital"]
 
@@ -16,7 +16,8 @@ Kind = Literal["recorded", "command", "digital"]
 class Signal:
     """One channel of one sweep. `number` is what `read.input` and `read.output` may call it.
 
-    `word` is the first cell that should have been a number, as (sample, text).
+    `word` is the first cell that should have been a number, as (sample, text). `amplifier` is what
+    the file says of the one behind this channel, and `remark` a note for when it is the output.
     """
 
     channel: Channel
@@ -24,17 +25,25 @@ class Signal:
     number: int
     kind: Kind = "recorded"
     word: tuple[int, str] | None = None
+    amplifier: Amplifier | None = None
+    remark: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Signals on one clock, in ms. `lines` says where each sample stands in a table."""
+    """Signals on one clock, in ms. `lines` says where each sample stands in a table.
+
+    `began` is the time of the first sample on a clock that runs through the whole file, if there
+    is one. `electrode` tells the cells of one file apart.
+    """
 
     signals: list[Signal]
     dt: float
     start: float = 0.0
     lines: np.ndarray | None = None
     mask: tuple[tuple[float, float], ...] = ()
+    began: float | None = None
+    electrode: str = ""
 
     def __len__(self) -> int:
         return len(self.signals[0].values)

@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from odesim.errors import InputError
 from odesim.io.clock import first_sample_at
+from odesim.io.dark import Floor
 from odesim.io.padding import recorded_length
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, quote
 from odesim.recording import Array, Channel
 
-_LARGEST = 1e150  # beyond it, a square overflows
+LARGEST = 1e150  # beyond it, a square overflows
 
 
 @dataclass(eq=False)
@@ -32,9 +33,15 @@ class Trace:
     signals: dict[str, Signal] = field(default_factory=dict)
     mask: NDArray[np.bool_] | None = None
     notes: list[str] = field(default_factory=list)
+    is_light: bool = False
+    dark: Floor | None = None  # what was subtracted from the input
+    whole_input: Array | None = None  # over all of the sweep, and NaN where it is not known
+    rest_ms: float | None = None
 
     def take(self, role: str, signal: Signal, settings: ReadSettings) -> None:
         self.signals[role] = signal
+        if role == "output" and signal.remark:
+            self.source.note(signal.remark)
         values = np.asarray(signal.values, dtype=np.float64)
         if signal.kind == "digital":
             values = values * self.level
@@ -54,6 +61,16 @@ class Trace:
             )
         self.channels[role] = Channel(channel.name, channel.unit or given or "")
         self.values[role] = values
+
+    def keep_whole_input(self) -> None:
+        """Remember the input before a window cuts it, to tell later whether the cell rested."""
+        if "input" in self.values:
+            values, missing = self.values["input"], len(self.sweep) - self.count
+            # Past the end of an aborted sweep, only a command still says what was played.
+            signal = self.signals["input"]
+            tail = signal.values[self.count :] * (self.level if signal.kind == "digital" else 1)
+            known = tail if not self.dark else np.full(missing, np.nan)
+            self.whole_input = np.r_[values, known] if missing else values
 
     def span(self, begin: float, end: float) -> slice:
         return slice(*(first_sample_at(t, self.dt, self.start, self.count) for t in (begin, end)))
@@ -114,7 +131,7 @@ class Trace:
         return span
 
     def _check(self, role: str, span: slice) -> None:
-        bad = ~(np.abs(self.values[role][span]) < _LARGEST)
+        bad = ~(np.abs(self.values[role][span]) < LARGEST)
         if role == "output" and self.mask is not None:
             bad &= self.mask[span]
         if not bad.any():

@@ -9,6 +9,7 @@ import numpy as np
 
 from odesim.io import limits
 from odesim.io.formats import text
+from odesim.io.formats.axon_rig import amplifier_of, sweep_starts
 from odesim.io.formats.protocol import ABF1_HEADER, Protocol
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, quote
@@ -48,9 +49,14 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
     limits.check_size(
         source.path, sum(lengths) * (len(channels) + outputs), limits.VALUES, "values"
     )
+    rigs = [amplifier_of(source, abf, k, channel) for k, channel in enumerate(channels)]
+    starts = sweep_starts(source, abf, len(lengths), dt)
     for index, end in enumerate(np.cumsum(lengths)):
         data = abf.data[:, end - lengths[index] : end]
-        signals = [Signal(c, data[k], k + 1) for k, c in enumerate(channels)]
+        signals = [
+            Signal(c, data[k], k + 1, amplifier=rigs[k][0], remark=rigs[k][1])
+            for k, c in enumerate(channels)
+        ]
         for channel, kind, values in (
             protocol.outputs(index, lengths[index], played) if protocol else ()
         ):
@@ -62,7 +68,7 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
                     kind,
                 )
             )
-        source.sweeps.append(Sweep(signals, dt))
+        source.sweeps.append(Sweep(signals, dt, began=starts[index]))
 
 
 def _clean(name: str) -> str:

@@ -1,0 +1,218 @@
+"""From a recorded input to light: whether it is light, and where its darkness lies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odesim.io import names
+from odesim.io.dark import CLEAR, Floor, find_floor, remove_floor
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import quote
+from odesim.io.trace import LARGEST, Trace
+from odesim.io.units import dimension
+from odesim.recording import Array, Channel
+
+# As fractions of the signal's range over all sweeps. Detectors' offsets are some percent of it.
+_LARGEST_OFFSET = 0.1  # a floor above this is a background light
+_LARGEST_SHIFT = 0.02  # the dark level moves no further from one sweep to another
+_MOST_NOISE = 0.1  # with more, no light stands clear of the floor: it is a noise stimulus
+_MEMBRANE_VOLTS = 0.25  # no membrane holds more, so a larger signal is no potential
+
+
+def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
+    """Remove the dark level from the inputs that are light, and note what was done.
+
+    Sweeps of one channel are judged together, so that those that are dark or lit throughout are
+    understood from the others. Call it on whole sweeps, since a window may hold no darkness.
+    """
+    groups: dict[Channel, list[Trace]] = {}
+    for trace in traces:
+        if "input" in trace.signals and trace.signals["input"].kind != "digital":
+            if settings.invert:
+                trace.values["input"] = 0.0 - trace.values["input"]
+            if (np.abs(trace.values["input"]) < LARGEST).any():
+                groups.setdefault(trace.channels["input"], []).append(trace)
+    for group in groups.values():
+        channel = _InputChannel(group, settings)
+        if settings.dark != "none":
+            channel.clean()
+        channel.note_negative_light()
+        for trace in group:
+            trace.is_light = channel.is_light
+
+
+def _is_named_as_light(channel: Channel) -> bool:
+    """An "intensity" in pA is that of a current, while a "photodiode" in pA is light."""
+    others = [word for word in names.words(channel.name) if word != "intensity"]
+    if dimension(channel.unit) in ("A", "V") and channel.unit != "V":
+        return names.is_light(Channel(" ".join(others)))
+    return names.is_light(channel)
+
+
+def _without_gaps(values: Array) -> Array:
+    """Values that are no numbers are bridged. They are refused later, if the window holds them."""
+    known = np.abs(values) < LARGEST
+    if known.all():
+        return values
+    return np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+
+
+class _InputChannel:
+    """All sweeps of one input channel."""
+
+    def __init__(self, traces: list[Trace], settings: ReadSettings) -> None:
+        self.traces, self.settings = traces, settings
+        self.channel = traces[0].channels["input"]
+        self.name = quote(self.channel.name)
+        self.sweeps = [_without_gaps(trace.values["input"]) for trace in traces]
+        self.low = min(float(values.min()) for values in self.sweeps)
+        self.high = max(float(values.max()) for values in self.sweeps)
+        self.span = self.high - self.low
+        declared = settings.dark not in ("auto", "none") or settings.invert
+        self.is_light = declared or _is_named_as_light(self.channel)
+
+    def clean(self) -> None:
+        """Remove the dark level, or say why it stays."""
+        if not self.is_light and not self._could_be_light():
+            return
+        floors = [find_floor(values, self.span) for values in self.sweeps]
+        if not isinstance(self.settings.dark, str):
+            self._remove_stated(floors, self.settings.dark * (-1 if self.settings.invert else 1))
+            return
+        found = [floor for floor in floors if floor is not None]
+        lowest = min(found, key=lambda floor: floor.level, default=None)
+        if self.is_light and self._looks_inverted():
+            self.traces[0].source.ask(
+                f"the light {self.name} falls from {self._show(self.sweeps[0][0])} to "
+                f"{self._show(self.low)}. If its detector is inverted, set read.invert=true; "
+                "otherwise set read.dark to its reading in the dark, or to none."
+            )
+        elif lowest and self._is_darkness(lowest) and (self.is_light or self._is_drive(lowest)):
+            self._remove(self._dark_floors(floors, lowest), "reads")
+
+    def note_negative_light(self) -> None:
+        """Warn of light below 0, at which a model's rates have no value."""
+        for trace in self.traces if self.is_light else ():
+            if (trace.values["input"] < 0).any():
+                trace.source.note(
+                    f"The light {self.name} goes below 0, down to {self._show(self.low)}, which no "
+                    "light can. Set read.dark to its reading in the dark, and read.invert=true if "
+                    "light lowers the reading."
+                )
+
+    def _show(self, value: float, digits: int = 3) -> str:
+        return f"{value + 0.0:.{digits}g} {self.channel.unit}".strip()
+
+    def _note(self, text: str) -> None:
+        for trace in self.traces:
+            trace.source.note(text)
+
+    def _could_be_light(self) -> bool:
+        """A channel such as "IN 2 (V)" may be light. A command or a current is not."""
+        nameless = Channel(self.channel.name)
+        electrical = names.is_electrical(nameless) or names.is_command(nameless)
+        return self.channel.unit in ("", "V") and not electrical
+
+    def _is_drive(self, floor: Floor) -> bool:
+        """Whether a channel that is not named as light can hardly be anything else."""
+        one_way = floor.level - self.low <= max(2 * CLEAR * floor.noise, 0.2 * self.span)
+        if not (floor.noise and one_way and abs(floor.level) <= _LARGEST_OFFSET * self.span):
+            return False
+        # Under voltage clamp nothing injects a current, so volts this large drive something else.
+        outputs = [trace.channels.get("output", Channel("")).unit for trace in self.traces]
+        clamped = all(dimension(unit) == "A" for unit in outputs)
+        self.is_light = clamped and self.channel.unit == "V" and self.high > _MEMBRANE_VOLTS
+        if not self.is_light:
+            self._note(
+                f"{self.name} rests at {self._show(floor.level)} with noise, and is used as it is. "
+                "If it is light, set read.dark=find to make that exactly dark."
+            )
+        return self.is_light
+
+    def _looks_inverted(self) -> bool:
+        """Whether a measured signal begins each sweep near its top, and goes mostly below 0."""
+        starts = [float(np.median(values[:8])) for values in self.sweeps]
+        if not (heads := [values[:1000] for values in self.sweeps if len(values) >= 64]):
+            return False
+        noise = max(float(np.median(np.abs(np.diff(head)))) for head in heads)
+        falls = min(starts) - self.low > max(0.7 * self.span, 2 * CLEAR * noise)
+        return noise > 0 and falls and -self.low > abs(self.high) and not self.settings.invert
+
+    def _is_darkness(self, floor: Floor) -> bool:
+        """Whether the lowest floor is an offset to remove, and not light or already 0."""
+        if floor.noise > _MOST_NOISE * self.span:
+            return self.is_light and self.high < 0  # no sweep is lit, or it is a noise stimulus
+        if floor == Floor(0.0):
+            return False
+        small = abs(floor.level) <= _LARGEST_OFFSET * self.span
+        if self.settings.dark == "find" or self.settings.invert:
+            return True
+        if floor.level <= 0:
+            return bool(floor.noise or small or self.sweeps[0][0] == floor.level == self.low)
+        # Without noise, only a digitiser's own file shows that a signal was measured.
+        first = self.traces[0]
+        digitised = first.source.format[:3] == "ABF" and first.signals["input"].kind == "recorded"
+        if small and (floor.noise or digitised):
+            return True
+        if self.is_light and (floor.noise or (small and self.sweeps[0][0] == floor.level)):
+            self._note(
+                f"The light {self.name} never stays below {self._show(floor.level)}, which is kept "
+                "as a background light. If it is the reading in the dark, set read.dark=find."
+                + " If light lowers the reading, set read.invert=true as well."
+                * bool(self.sweeps[0][0] > floor.level + self.span / 2)
+            )
+        return False
+
+    def _dark_floors(self, floors: list[Floor | None], lowest: Floor) -> list[Floor]:
+        """Each sweep's dark level. One that is never dark takes that of the nearest that is."""
+        shift = max(_LARGEST_SHIFT * self.span, CLEAR * lowest.noise)
+        home = self.traces[floors.index(lowest)].source
+        dark = {}
+        for k, floor in enumerate(floors):
+            if floor is None or floor.noise > max(5 * lowest.noise, _LARGEST_SHIFT * self.span):
+                continue
+            # Another file may have another offset, if there is light above it to show that.
+            flashes = self.sweeps[k].max() - floor.level > 2 * CLEAR * floor.noise
+            own = self.traces[k].source is not home and flashes
+            small = floor.level <= _LARGEST_OFFSET * self.span
+            if floor.level <= lowest.level + shift or (own and small):
+                dark[k] = floor
+        nearest = [dark[min(dark, key=lambda j: abs(j - k))] for k in range(len(floors))]
+        return [dark.get(k) or Floor(other.level, other.noise) for k, other in enumerate(nearest)]
+
+    def _remove_stated(self, floors: list[Floor | None], level: float) -> None:
+        quiet = [f.noise for f in floors if f is not None and f.noise <= _MOST_NOISE * self.span]
+        # Where no sweep is lit, all of the range is noise.
+        unlit = [f.noise for f in floors if f is not None and abs(f.level - level) < f.noise]
+        noise = float(np.median(quiet or unlit or [0.0]))
+        self._remove([Floor(level, noise)] * len(floors), "is stated to read")
+        below = [f.level for f in floors if f and f.level < level - max(f.noise, 1e-3 * self.span)]
+        if below:
+            self._note(
+                f"{self.name} stays {self._show(level - min(below))} below read.dark, and all "
+                "below read.dark is taken as dark. Check that value."
+            )
+
+    def _remove(self, floors: list[Floor], verb: str) -> None:
+        for trace, values, floor in zip(self.traces, self.sweeps, floors, strict=True):
+            given = trace.values["input"]
+            light = remove_floor(values, floor, trace.dt)
+            trace.values["input"] = np.where(np.abs(given) < LARGEST, light, given)
+            trace.dark = floor
+        sign = -1 if self.settings.invert else 1
+        levels = [sign * (f.level + side * f.drift) for f in floors for side in (-0.5, 0.5)]
+        noise = float(np.median([floor.noise for floor in floors]))
+        level, scatter = self._show(float(np.median(levels))), ""
+        if np.ptp(levels) > noise:
+            level = f"{min(levels):.3g} to {self._show(max(levels))}"
+        done = "That level is subtracted."
+        if noise:
+            scatter = f", with noise of {self._show(noise, 2)} (SD)"
+            done = "That level is subtracted, darkness is set to exactly 0, and steady light to "
+            done += "its mean."
+        if self.settings.dark == "auto" and min(levels) > noise:
+            done += " If it is a real background light, set read.dark=0."
+        self._note(
+            f"The light {self.name} {verb} {level} in the dark{scatter}. {done} read.dark=none "
+            "keeps the input as recorded."
+        )

@@ -1,0 +1,87 @@
+"""How long the cell rested between one recording and the next."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from odesim.io.dark import CLEAR
+from odesim.io.settings import ReadSettings
+from odesim.io.sweeps import Source, Sweep
+from odesim.io.trace import Trace
+
+_Place = tuple[Source, Sweep]
+
+
+def add_rests(traces: Sequence[Trace], sources: Sequence[Source], settings: ReadSettings) -> None:
+    """Give each trace the time from the end of the trace before it, where that time was rest.
+
+    What the reader left out between the two counts as rest only if the input was at rest there.
+    Otherwise, and between files or cells, the rest stays unknown. Call it before downsampling.
+    """
+    places = [(source, sweep) for source in sources for sweep in source.sweeps]
+    order = {sweep: k for k, (_, sweep) in enumerate(places)}
+    if len({trace.sweep for trace in traces}) < len(traces):
+        if settings.rest_ms is not None or any(s.began is not None for _, s in places):
+            traces[0].source.note(
+                "Several outputs are read, which may be several cells, so each sweep is taken to "
+                "start from rest. Read one output to use the times between sweeps."
+            )
+        return
+    for before, trace in pairwise(traces):
+        first, last = order[before.sweep], order[trace.sweep]
+        if last < first or before.sweep.electrode != trace.sweep.electrode:
+            continue
+        between = [p for p in places[first + 1 : last] if p[1].electrode == trace.sweep.electrode]
+        pause = _pause(before, between, trace, settings)
+        if pause is None:
+            continue
+        if _rests_between(before, between, trace):
+            cut = (len(before.sweep) - before.first - before.count) * before.dt
+            trace.rest_ms = round(pause + cut + trace.first * trace.dt, 6)
+        else:
+            trace.source.note(
+                "The cell may have been stimulated in sweeps or stretches that are left out. The "
+                "sweep after each is taken to start from rest, which holds only if it recovered."
+            )
+
+
+def _pause(
+    before: Trace, between: list[_Place], trace: Trace, settings: ReadSettings
+) -> float | None:
+    """The ms from the end of one whole sweep to the start of a later one, or None if unknown."""
+    begins = before.sweep.began, trace.sweep.began
+    if settings.rest_ms is not None:
+        if trace.sweep.began is not None:
+            trace.source.note("read.rest_ms is used in place of the file's own sweep times.")
+        return settings.rest_ms + sum(settings.rest_ms + len(s) * s.dt for _, s in between)
+    if before.source is not trace.source or begins[0] is None or begins[1] is None:
+        return None
+    pause = begins[1] - begins[0] - len(before.sweep) * before.sweep.dt
+    # Clocks round by less than a sample. Sweeps that overlap by more have no real times.
+    return max(pause, 0.0) if -before.sweep.dt < pause < np.inf else None
+
+
+def _rests_between(before: Trace, between: list[_Place], trace: Trace) -> bool:
+    """Whether the input was at rest in everything that was left out between two traces."""
+    if before.whole_input is None or trace.whole_input is None:
+        return False
+    resting = 0.0 if trace.dark else trace.whole_input[0]
+    if not trace.dark and trace.is_light:
+        resting = min(0.0, resting)
+    cuts = before.whole_input[before.first + before.count :], trace.whole_input[: trace.first]
+    if any((cut != resting).any() for cut in cuts):
+        return False
+    return all(_is_at_rest(sweep, trace) for _, sweep in between)
+
+
+def _is_at_rest(skipped: Sweep, trace: Trace) -> bool:
+    """Whether a skipped sweep's input stays where that of `trace` rests, as both were recorded."""
+    if (own := trace.signals.get("input")) is None:
+        return False  # its input is not in the file
+    same = [s.values for s in skipped.signals if (s.number, s.channel) == (own.number, own.channel)]
+    if not same or (trace.is_light and trace.whole_input is not None and trace.whole_input[0] > 0):
+        return False
+    # Both the sample compared with and the skipped ones have noise.
+    margin = 2 * CLEAR * trace.dark.noise + abs(trace.dark.drift) if trace.dark else 0.0
+    return bool((np.abs(same[0] - float(own.values[0])) <= margin).all())
