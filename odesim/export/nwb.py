@@ -4,6 +4,7 @@ import io
 import json
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
@@ -16,7 +17,7 @@ from odesim.io.files import PathLike
 from odesim.io.units import conversion
 from odesim.recording import Array, Channel, Recording
 
-_GAP_S = 1.0
+_GAP_S = 1.0  # the pause that stands in for an unknown one
 
 
 def write_nwb(
@@ -29,6 +30,9 @@ def write_nwb(
     started: datetime | None = None,
 ) -> None:
     """Write each recording as a sweep. `read_recordings` gives them back, masks included.
+
+    Sweeps start at their real distances where `rest_ms` gives them. A mean of repeats is one
+    sweep, at the time of its first repeat.
 
     Args:
         predictions: For each recording, the outputs of models by their names.
@@ -44,19 +48,29 @@ def write_nwb(
         session_description=description,
         identifier=str(uuid.uuid4()),
         session_start_time=(started or datetime.now()).astimezone(),
-        notes=f"Written by odesim {__version__}. The pauses between sweeps are nominal.",
+        notes=f"Written by odesim {__version__}. A pause before a sweep is nominal unless the "
+        'comments of that sweep say "timed": true.',
     )
     device = nwb.create_device(name="amplifier", description="Not known to odesim.")
+    corner, *others = {r.amplifier.filter_hz if r.amplifier else None for r in recordings}
     electrode = nwb.create_icephys_electrode(
-        name="electrode", description="Not known to odesim.", device=device
+        name="electrode",
+        description="Not known to odesim.",
+        device=device,
+        filtering=f"Low-pass at {corner:g} Hz" if corner and not others else None,
     )
     begin = 0.0
     for index, recording in enumerate(recordings):
-        sweep = _Sweep(recording, index + 1, begin, electrode)
+        timed = False
+        if index:
+            before = recordings[index - 1]
+            begin += _start_to_start(before, recording)
+            # After a mean of repeats, the time since its start holds light that the file lacks.
+            timed = recording.rest_ms is not None and _count_repeats(before) == 1
+        sweep = _Sweep(recording, index + 1, begin, electrode, timed)
         sweep.add_to(nwb)
         if index < len(predictions):
             sweep.add_predictions(nwb, predictions[index])
-        begin += float(np.ceil(recording.stimulus.duration / 1000)) + _GAP_S
     for name, text in (documents or {}).items():
         nwb.add_scratch(text, name=_object_name(name), description=name)
     buffer = io.BytesIO()
@@ -65,13 +79,27 @@ def write_nwb(
     write_atomically(path, buffer.getvalue())
 
 
+def _count_repeats(recording: Recording) -> int:
+    return 1 if recording.repeats is None else len(recording.repeats)
+
+
+def _start_to_start(before: Recording, recording: Recording) -> float:
+    """The seconds from the start of one recording to that of the next."""
+    count, duration = _count_repeats(before), before.stimulus.duration
+    if recording.rest_ms is None or (count > 1 and before.gap_ms is None):
+        return float(np.ceil(duration / 1000)) + _GAP_S
+    return (count * duration + (count - 1) * (before.gap_ms or 0) + recording.rest_ms) / 1000
+
+
 def _object_name(name: str) -> str:
     return name.replace("/", "_").replace(":", "_")
 
 
 class _Sweep:
-    def __init__(self, recording: Recording, number: int, begin: float, electrode: Any) -> None:
-        self.recording, self.number, self.begin = recording, number, begin
+    def __init__(
+        self, recording: Recording, number: int, begin: float, electrode: Any, timed: bool
+    ) -> None:
+        self.recording, self.number, self.begin, self.timed = recording, number, begin, timed
         self.patch = {"electrode": electrode, "sweep_number": np.uint32(number)}
 
     def _fields(self, name: str, values: Array, channel: Channel) -> dict[str, Any]:
@@ -80,6 +108,10 @@ class _Sweep:
         factors = {unit: conversion(channel.unit, unit) for unit in ("amperes", "volts", "watts")}
         unit = next((unit for unit, factor in factors.items() if factor), channel.unit or "n.a.")
         remarks = {"name": channel.name, "unit": channel.unit, "start_ms": stimulus.start}
+        remarks["timed"] = self.timed
+        # NWB's own fields are the compensation's dials, which odesim does not know.
+        if name == "response" and self.recording.amplifier:
+            remarks["amplifier"] = asdict(self.recording.amplifier)
         return {
             "name": f"{name}_{self.number:03d}",
             "data": values,

@@ -21,6 +21,7 @@ _BRIGHT = 2 * CLEAR  # a level this high has no sample below CLEAR, so it needs 
 _BAND = 4.0  # standard deviations that hold all but 1 in 16,000 samples of the floor
 _MAD_TO_SD = 1.4826  # for Gaussian noise
 _SHORTEST_FLOOR = 8  # samples; fewer give no estimate of noise
+_FEWEST_DARK = 32  # samples in all; they give the noise to an eighth
 _MOST_SAMPLES = 200_000  # give the floor to 0.3% of its noise; more only cost time
 _WIDTHS = (4, 16, 64, 256, 1024)  # of the running means in which dim light is sought
 _MOST_DRIFT = 0.05  # of the range; a floor that moves further is a ramp of light
@@ -67,7 +68,7 @@ def find_floor(values: Array, span: float) -> Floor | None:
         return Floor(level)
     floor = _grow(values, Floor(level, max(noise, flicker)), flicker, span)
     inside = np.abs(values - floor.line(len(values))) <= CLEAR * floor.noise
-    if not inside.any():
+    if np.count_nonzero(inside) < _FEWEST_DARK:
         return None
     begin, end = max(runs(inside), key=lambda run: run[1] - run[0])
     # Noise keeps turning, while the trough of a smooth waveform turns once.
@@ -122,7 +123,8 @@ def _seed(values: Array) -> tuple[float, float]:
     noise = float(np.quantile(deviations[low], 0.25, method="lower"))
     calm = low & (deviations <= 3 * noise)
     if noise == 0:
-        return float(blocks[calm, 0].min()), 0.0
+        held = np.median(blocks[calm], axis=1)
+        return 0.0 if (held == 0).any() else float(held.min()), 0.0
     # An undershoot passes through its levels, while the floor is a level that many blocks share.
     # The first block counts too, since no flash came before it.
     levels = np.sort(means[calm])
@@ -148,7 +150,7 @@ def _grow(values: Array, floor: Floor, least_noise: float, span: float) -> Floor
     stride = -(-len(values) // _MOST_SAMPLES)
     place, values = np.linspace(-0.5, 0.5, len(values))[::stride], values[::stride]
     least_noise = max(least_noise, floor.noise / 2)
-    before = -1
+    before, lowest = -1, float(values.min())
     for _ in range(40):  # hum widens the band by 40% a round, so this reaches any amplitude
         inside = np.abs(values - floor.level - floor.drift * place) <= _BAND * floor.noise
         count = int(np.count_nonzero(inside))
@@ -156,24 +158,32 @@ def _grow(values: Array, floor: Floor, least_noise: float, span: float) -> Floor
             break
         before, near, at = count, values[inside], place[inside]
         drift = _drift(near, at)
-        drift = drift if floor.noise < abs(drift) <= _MOST_DRIFT * span else 0.0
+        drift = drift if floor.noise / 2 < abs(drift) <= _MOST_DRIFT * span else 0.0
         near = near - drift * at
         level = float(np.median(near))
         # The median and its deviation move in whole steps of the converter, and the mean does not.
         core = near[np.abs(near - level) <= _BAND * max(_spread(near), least_noise)]
         noise = max(float(core.std()), least_noise)
         floor = Floor(float(core.mean()), noise, drift)
+        raised = values[inside & (values > lowest)] - lowest
+        clipped = np.count_nonzero(values[inside] == lowest) > count / 4
+        if clipped and len(np.unique(raised)) > _SHORTEST_FLOOR:
+            # The converter has clipped the lower half of the noise, so the upper half gives it.
+            floor = Floor(lowest, max(float(np.sqrt(np.mean(raised**2))), least_noise))
     return _below_dim_light(values - floor.drift * place, floor)
 
 
 def _drift(values: Array, place: Array) -> float:
-    """The median slope between neighbouring sixteenths, which a step of dim light does not tilt."""
+    """The slope of the floor over the sweep, or 0 where a step of dim light could have made it."""
     if len(values) < 16 * _SHORTEST_FLOOR:
         return 0.0
     levels, places = ([part.mean() for part in np.array_split(v, 16)] for v in (values, place))
     slopes = np.diff(levels) / np.diff(places)
-    slope = float(np.median(slopes))
-    return slope if abs(slope) > _spread(slopes) else 0.0
+    first, second = np.triu_indices(16, 1)
+    rises, distances = (np.take(v, second) - np.take(v, first) for v in (levels, places))
+    slope = float(np.median(rises / distances))
+    # A drift shows between all neighbours, and a step between two only.
+    return slope if abs(slope - np.median(slopes)) <= max(abs(slope) / 2, _spread(slopes)) else 0.0
 
 
 def _below_dim_light(values: Array, floor: Floor) -> Floor:
@@ -280,11 +290,15 @@ def _reach(above: Array, lit: Flags, level: float, patience: float) -> int:
 
 def _hold_levels(above: Array, light: Array, noise: _Noise, dt: float) -> None:
     """Write one exact level into `light` for each flat part of one lit stretch."""
+    levels: list[float | None]
     if (whole := _level(above, noise, dt)) is not None:
         edges, levels = [0, len(above)], [whole]
     else:
         edges = [0, *_steps(above, noise), len(above)]
-        levels = [_level(above[a:b], noise, dt) for a, b in pairwise(edges)]  # type: ignore[misc]
+        levels = [
+            _level(above[a:b], noise, dt) if b - a >= _STEP_WIDTH else None
+            for a, b in pairwise(edges)
+        ]
     around = [0.0, *levels, 0.0]
     for k, (begin, end) in enumerate(pairwise(edges)):
         if (level := levels[k]) is not None:

@@ -1,15 +1,19 @@
-"""From a recorded input to light: whether it is light, and where its darkness lies."""
+"""From a recorded input to light: whether it is light, where its darkness lies, and its unit."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
+from odesim.errors import InputError
 from odesim.io import names
+from odesim.io.calibration import read_calibration
 from odesim.io.dark import CLEAR, Floor, find_floor, remove_floor
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import quote
 from odesim.io.trace import LARGEST, Trace
-from odesim.io.units import dimension
+from odesim.io.units import conversion, dimension, format_title
 from odesim.recording import Array, Channel
 
 # As fractions of the signal's range over all sweeps. Detectors' offsets are some percent of it.
@@ -17,6 +21,7 @@ _LARGEST_OFFSET = 0.1  # a floor above this is a background light
 _LARGEST_SHIFT = 0.02  # the dark level moves no further from one sweep to another
 _MOST_NOISE = 0.1  # with more, no light stands clear of the floor: it is a noise stimulus
 _MEMBRANE_VOLTS = 0.25  # no membrane holds more, so a larger signal is no potential
+_GAIN_ERROR = 0.01  # a recorded copy of a drive may read this fraction above or below the drive
 
 
 def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
@@ -27,6 +32,8 @@ def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
     """
     groups: dict[Channel, list[Trace]] = {}
     for trace in traces:
+        if trace.sweep.stored and settings.dark == "auto" and not settings.invert:
+            continue  # a run's input is what was played, and was not measured
         if "input" in trace.signals and trace.signals["input"].kind != "digital":
             if settings.invert:
                 trace.values["input"] = 0.0 - trace.values["input"]
@@ -39,6 +46,44 @@ def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
         channel.note_negative_light()
         for trace in group:
             trace.is_light = channel.is_light
+
+
+def calibrate_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
+    """Turn inputs that are an LED's drive in volts into light, by `read.calibration`.
+
+    Raises:
+        InputError: If an input is no voltage, or goes beyond the table.
+    """
+    if not settings.calibration:
+        return
+    path = Path(os.path.expanduser(settings.calibration))
+    volts, light, channel = read_calibration(path, settings)
+    for trace in (trace for trace in traces if "input" in trace.values):
+        given = trace.channels["input"]
+        if (factor := conversion(given.unit or "V", "V")) is None:
+            raise trace.source.error(
+                f"read.calibration turns volts into light, but the input {quote(given.name)} is in "
+                f"{quote(given.unit)}. Set read.input to the LED's drive, or drop read.calibration."
+            )
+        drive = trace.values["input"] * factor
+        if drive.max() > volts[-1] * (1 + _GAIN_ERROR):
+            raise InputError(
+                f"The drive of {trace.name} reaches {drive.max():.4g} V, but {path} ends at "
+                f"{volts[-1]:g} V. Extend the table, or leave that sweep out with read.sweeps."
+            )
+        trace.values["input"], trace.channels["input"] = np.interp(drive, volts, light), channel
+        note = trace.source.note
+        note(
+            f"The input{' is taken to be in volts, and' * (not given.unit)} is turned into light "
+            f"by {quote(format_title(channel))} of {path.name}, with straight lines between rows."
+        )
+        if drive.max() > volts[-1]:
+            note(f"A drive just above the table's last row, {volts[-1]:g} V, is given its light.")
+        if light[1] > 0 and ((drive > 0) & (drive < volts[1] * (1 - _GAIN_ERROR))).any():
+            note(
+                f"Some of the drive lies below the table's first row, {volts[1]:g} V. Its light is "
+                "taken to rise in a straight line from 0 V, though an LED may have a threshold."
+            )
 
 
 def _is_named_as_light(channel: Channel) -> bool:
@@ -69,7 +114,7 @@ class _InputChannel:
         self.high = max(float(values.max()) for values in self.sweeps)
         self.span = self.high - self.low
         declared = settings.dark not in ("auto", "none") or settings.invert
-        self.is_light = declared or _is_named_as_light(self.channel)
+        self.is_light = declared or bool(settings.calibration) or _is_named_as_light(self.channel)
 
     def clean(self) -> None:
         """Remove the dark level, or say why it stays."""

@@ -12,7 +12,7 @@ from odesim.errors import InputError
 from odesim.io.files import Data, PathLike, find_files
 from odesim.io.formats.detect import load_sources
 from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
-from odesim.io.light import clean_light
+from odesim.io.light import calibrate_light, clean_light
 from odesim.io.padding import is_noisy
 from odesim.io.rests import add_rests
 from odesim.io.roles import Chooser, Roles
@@ -36,9 +36,11 @@ def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Re
             trace.values["output"],
             trace.channels["output"],
             trace.mask,
+            trace.repeats,
             name=trace.name,
             notes=(*trace.source.notes, *trace.notes),
             rest_ms=trace.rest_ms,
+            gap_ms=trace.gap_ms,
             amplifier=trace.signals["output"].amplifier,
         )
         for trace in traces
@@ -88,6 +90,9 @@ def _stimulus(trace: Trace) -> Stimulus:
 
 def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
     files = find_files(data)
+    if settings.calibration:  # it may lie in the folder of the recordings
+        table = Path(settings.calibration).expanduser().resolve()
+        files = [path for path in files if path.resolve() != table] or files
     stimuli: list[Trace] = []
     if settings.stimulus:
         apart = find_files(settings.stimulus)
@@ -100,7 +105,7 @@ def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
             "decimal",
             "encoding",
         )
-        keys += ("dark", "invert")
+        keys += ("dark", "invert", "calibration", "calibration_column", "calibration_sheet")
         stimuli = _read_inputs(apart, ReadSettings(**{k: getattr(settings, k) for k in keys}))
         taken = {path.resolve() for path in apart}
         files = [path for path in files if path.resolve() not in taken] or files
@@ -127,6 +132,8 @@ def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
         elif settings.pulses:
             add_pulses(trace, settings)
     add_rests(traces, sources, settings)
+    if not stimuli:  # those are light already
+        calibrate_light(traces, settings)
     if settings.downsample > 1:
         for trace in traces:
             trace.downsample(settings.downsample)
@@ -216,7 +223,9 @@ def _read_inputs(files: list[Path], settings: ReadSettings) -> list[Trace]:
     _stop_at_questions(sources)
     for trace in traces:
         trace.select(replace(settings, mask=()))
-        if settings.downsample > 1:
+    calibrate_light(traces, settings)
+    if settings.downsample > 1:
+        for trace in traces:
             trace.downsample(settings.downsample)
     return traces
 
@@ -238,6 +247,8 @@ def _convert_units(traces: list[Trace], role: str) -> None:
         else:
             trace.channels[role] = Channel(channel.name, target)
             trace.values[role] = trace.values[role] * factor if factor != 1 else trace.values[role]
+            if role == "output" and trace.repeats is not None:
+                trace.repeats = trace.repeats * factor
 
 
 def _describe(trace: Trace) -> dict[str, Any]:
@@ -262,6 +273,8 @@ def _describe(trace: Trace) -> dict[str, Any]:
         "dt_ms": trace.dt,
         "start_ms": trace.start,
         "rest_ms": trace.rest_ms,
+        "repeats": 1 if trace.repeats is None else len(trace.repeats),
+        "gap_ms": trace.gap_ms,
         "amplifier": amplifier and {key: getattr(amplifier, key) for key in known},
         "masked": 0 if trace.mask is None else int(np.count_nonzero(~trace.mask)),
         "input": roles.get("input"),

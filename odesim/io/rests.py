@@ -11,6 +11,10 @@ from odesim.io.sweeps import Source, Sweep
 from odesim.io.trace import Trace
 
 _Place = tuple[Source, Sweep]
+_STIMULATED = (
+    "The cell may have been stimulated in sweeps or stretches that are left out. The sweep after "
+    "each is taken to start from rest, which holds only if the cell had recovered."
+)
 
 
 def add_rests(traces: Sequence[Trace], sources: Sequence[Source], settings: ReadSettings) -> None:
@@ -28,22 +32,27 @@ def add_rests(traces: Sequence[Trace], sources: Sequence[Source], settings: Read
                 "start from rest. Read one output to use the times between sweeps."
             )
         return
+    for trace in traces:
+        if (stored := trace.sweep.stored) and stored.gap_ms is not None:
+            trace.gap_ms = _rest(stored.gap_ms, trace, [], trace)
+    if (stored := traces[0].sweep.stored) and stored.number == 1:
+        traces[0].rest_ms = stored.rest_ms
     for before, trace in pairwise(traces):
         first, last = order[before.sweep], order[trace.sweep]
         if last < first or before.sweep.electrode != trace.sweep.electrode:
             continue
         between = [p for p in places[first + 1 : last] if p[1].electrode == trace.sweep.electrode]
-        pause = _pause(before, between, trace, settings)
-        if pause is None:
-            continue
-        if _rests_between(before, between, trace):
-            cut = (len(before.sweep) - before.first - before.count) * before.dt
-            trace.rest_ms = round(pause + cut + trace.first * trace.dt, 6)
-        else:
-            trace.source.note(
-                "The cell may have been stimulated in sweeps or stretches that are left out. The "
-                "sweep after each is taken to start from rest, which holds only if it recovered."
-            )
+        if (pause := _pause(before, between, trace, settings)) is not None:
+            trace.rest_ms = _rest(pause, before, between, trace)
+
+
+def _rest(pause: float, before: Trace, between: list[_Place], trace: Trace) -> float | None:
+    """The pause between two whole sweeps plus what was cut off them, or None if it was no rest."""
+    if not _rests_between(before, between, trace):
+        trace.source.note(_STIMULATED)
+        return None
+    cut = (len(before.sweep) - before.first - before.count) * before.dt + trace.first * trace.dt
+    return round(pause + cut, 6) if cut else pause
 
 
 def _pause(
@@ -52,14 +61,22 @@ def _pause(
     """The ms from the end of one whole sweep to the start of a later one, or None if unknown."""
     begins = before.sweep.began, trace.sweep.began
     if settings.rest_ms is not None:
-        if trace.sweep.began is not None:
+        if trace.sweep.stored or (begins[1] and trace.sweep.timed):
             trace.source.note("read.rest_ms is used in place of the file's own sweep times.")
         return settings.rest_ms + sum(settings.rest_ms + len(s) * s.dt for _, s in between)
+    if (earlier := before.sweep.stored) and (later := trace.sweep.stored):
+        if before.source.path.resolve().parent != trace.source.path.resolve().parent:
+            return None
+        if later.number == earlier.number + 1:
+            return later.rest_ms
+        trace.source.note(_STIMULATED)
+    if not all(sweep.timed for sweep in (trace.sweep, *(sweep for _, sweep in between))):
+        return None
     if before.source is not trace.source or begins[0] is None or begins[1] is None:
         return None
     pause = begins[1] - begins[0] - len(before.sweep) * before.sweep.dt
     # Clocks round by less than a sample. Sweeps that overlap by more have no real times.
-    return max(pause, 0.0) if -before.sweep.dt < pause < np.inf else None
+    return round(max(pause, 0.0), 6) if -before.sweep.dt < pause < np.inf else None
 
 
 def _rests_between(before: Trace, between: list[_Place], trace: Trace) -> bool:

@@ -11,9 +11,12 @@ import numpy as np
 from odesim.errors import InputError, check_choice, check_number
 from odesim.io.units import conversion
 
+_OF_CALIBRATION = ("calibration_column", "calibration_sheet")
 
-def _option(default: Any, text: str) -> Any:
-    return field(default=default, metadata={"help": text})
+
+def _option(default: Any, text: str, kind: str | None = None) -> Any:
+    """A setting with its help. `kind` is the command line's, where the type does not give it."""
+    return field(default=default, metadata={"help": text, "kind": kind})
 
 
 @dataclass(frozen=True)
@@ -50,14 +53,30 @@ class ReadSettings:
     )
     invert: bool = _option(False, "the input is light, from a detector whose reading light lowers")
     rest_ms: float | None = _option(None, "the rest from the end of each sweep to the next's start")
+    calibration: str | None = _option(
+        None, "a table of an LED's light at each voltage of the input", "FILE"
+    )
+    calibration_column: str | int | None = _option(None, "its column of light, by name or number")
+    calibration_sheet: str | int | None = _option(None, "its workbook's sheet, by name or number")
 
     def __post_init__(self) -> None:
-        for key in ("input", "output", "time", "sweep_column", "sheet"):
+        for key in ("input", "output", "time", "sweep_column", "sheet", *_OF_CALIBRATION):
             if not isinstance(value := getattr(self, key), str | None):
                 check_number(f"read.{key}", value, at_least=1, whole=True)
-        if isinstance(self.stimulus, os.PathLike):
-            object.__setattr__(self, "stimulus", os.fspath(self.stimulus))
-        for key in ("time_unit", "input_unit", "output_unit", "stimulus", "encoding"):
+        for key in ("stimulus", "calibration"):
+            if isinstance(value := getattr(self, key), os.PathLike):
+                object.__setattr__(self, key, os.fspath(value))
+        for key in _OF_CALIBRATION:
+            if getattr(self, key) is not None and not self.calibration:
+                raise InputError(f"read.{key} is set without a table. Set read.calibration too.")
+        for key in (
+            "time_unit",
+            "input_unit",
+            "output_unit",
+            "stimulus",
+            "encoding",
+            "calibration",
+        ):
             if not isinstance(value := getattr(self, key), str | None):
                 raise InputError(f"read.{key} is {value!r}. Set it to text.")
         if self.time_unit is not None and conversion(self.time_unit, "ms") is None:
@@ -85,8 +104,8 @@ class ReadSettings:
             raise InputError(f"Both read.{sources[0]} and read.{sources[1]} are set. Keep one.")
 
     def _check_dark(self) -> None:
-        if self.dark is None or isinstance(self.dark, bool):  # as YAML reads null, off and on
-            object.__setattr__(self, "dark", "find" if self.dark else "none")
+        if self.dark in (None, "off") or isinstance(self.dark, bool):  # other ways to say these
+            object.__setattr__(self, "dark", "find" if self.dark is True else "none")
         if not isinstance(self.dark, str):
             check_number("read.dark", self.dark)
         elif self.dark not in ("auto", "find", "none"):

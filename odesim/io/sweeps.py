@@ -30,11 +30,23 @@ class Signal:
 
 
 @dataclass(frozen=True, eq=False)
+class Stored:
+    """What a run folder keeps of its recording `number`. The repeats are of the signal `output`."""
+
+    number: int
+    output: int
+    repeats: np.ndarray | None
+    rest_ms: float | None
+    gap_ms: float | None
+
+
+@dataclass(frozen=True, eq=False)
 class Sweep:
     """Signals on one clock, in ms. `lines` says where each sample stands in a table.
 
     `began` is the time of the first sample on a clock that runs through the whole file, if there
-    is one. `electrode` tells the cells of one file apart.
+    is one. `timed` is False where that clock's step from the sweep before is made up. `electrode`
+    tells the cells of one file apart.
     """
 
     signals: list[Signal]
@@ -43,7 +55,9 @@ class Sweep:
     lines: np.ndarray | None = None
     mask: tuple[tuple[float, float], ...] = ()
     began: float | None = None
+    timed: bool = True
     electrode: str = ""
+    stored: Stored | None = None
 
     def __len__(self) -> int:
         return len(self.signals[0].values)

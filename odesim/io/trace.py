@@ -37,11 +37,15 @@ class Trace:
     dark: Floor | None = None  # what was subtracted from the input
     whole_input: Array | None = None  # over all of the sweep, and NaN where it is not known
     rest_ms: float | None = None
+    gap_ms: float | None = None
+    repeats: Array | None = None
 
     def take(self, role: str, signal: Signal, settings: ReadSettings) -> None:
         self.signals[role] = signal
         if role == "output" and signal.remark:
             self.source.note(signal.remark)
+        if role == "output" and self.sweep.stored and signal.number == self.sweep.stored.output:
+            self.repeats = self.sweep.stored.repeats
         values = np.asarray(signal.values, dtype=np.float64)
         if signal.kind == "digital":
             values = values * self.level
@@ -78,6 +82,7 @@ class Trace:
     def cut(self, begin: int, end: int) -> None:
         self.values = {role: values[begin:end] for role, values in self.values.items()}
         self.mask = None if self.mask is None else self.mask[begin:end]
+        self.repeats = None if self.repeats is None else self.repeats[:, begin:end]
         self.first, self.count = self.first + begin, end - begin
         if begin:
             self.start = round(self.start + begin * self.dt, 9)
@@ -115,6 +120,7 @@ class Trace:
             if not len(quiet):
                 raise InputError(f"read.mask hides all of read.baseline in {self.name}. Move one.")
             self.values["output"] = self.values["output"] - quiet.mean()
+            self.repeats = None if self.repeats is None else self.repeats - quiet.mean()
         if settings.window:
             span = self._inside("window", *settings.window)
             self.cut(span.start, span.stop)
@@ -159,20 +165,22 @@ class Trace:
                 f"read.downsample is {factor}, but {self.name} has {self.count} samples. Lower it."
             )
         if "output" in self.values:
-            from scipy.signal import firwin, resample_poly
-
-            output = self.values["output"]
-            if self.mask is not None and self.mask.any():  # an artefact must not ring past its mask
-                output = np.interp(
-                    np.arange(self.count), np.flatnonzero(self.mask), output[self.mask]
-                )
-            taps = firwin(24 * factor + 1, 0.8 / factor, window=("kaiser", 6.0))
-            self.values["output"] = resample_poly(output, 1, factor, window=taps, padtype="edge")[
-                :count
-            ]
+            self.values["output"] = self._decimated(self.values["output"], factor)
+        if self.repeats is not None:
+            self.repeats = np.array([self._decimated(repeat, factor) for repeat in self.repeats])
         if "input" in self.values:
             blocks = self.values["input"][: count * factor].reshape(count, factor)
             self.values["input"] = blocks[:, 0] + (blocks - blocks[:, :1]).mean(axis=1)
         if self.mask is not None:
             self.mask = np.asarray(self.mask[: count * factor].reshape(count, factor).all(axis=1))
         self.count, self.dt = count, float(f"{self.dt * factor:.15g}")
+
+    def _decimated(self, output: Array, factor: int) -> Array:
+        """Every `factor`th sample from the first on, after a symmetric filter, which has no lag."""
+        from scipy.signal import firwin, resample_poly
+
+        if self.mask is not None and self.mask.any():  # an artefact must not ring past its mask
+            output = np.interp(np.arange(self.count), np.flatnonzero(self.mask), output[self.mask])
+        taps = firwin(24 * factor + 1, 0.8 / factor, window=("kaiser", 6.0))
+        filtered = resample_poly(output, 1, factor, window=taps, padtype="edge")
+        return np.asarray(filtered[: self.count // factor])

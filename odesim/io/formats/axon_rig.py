@@ -75,6 +75,10 @@ def sweep_starts(source: Source, abf: Any, count: int, dt: float) -> list[float 
 
     if count < 2 or (abf.nOperationMode == _EPISODIC and field("lRunsPerTrial") > 1):
         return [None] * count  # each sweep is the mean of several runs, and has no one time
+    if source.format != "ABF1" and any(
+        abf._dacSection.nConditEnable + abf._dacSection.nLeakSubtractType
+    ):
+        return [None] * count  # conditioning or leak pulses fill the pauses, which are then no rest
     # The unit is in µs. Where it is 0, the array counts the samples of all channels together.
     tick = field("fSynchTimeUnit") / 1000 or dt / abf.channelCount
     # Single precision leaves a tick such as 2/3 µs inexact, by a whole sample within minutes.

@@ -10,6 +10,7 @@ from odesim.errors import InputError
 from odesim.io import limits
 from odesim.io.formats import axon, excel, igor, matlab, nwb, text
 from odesim.io.settings import ReadSettings
+from odesim.io.stored import add_stored
 from odesim.io.sweeps import Source
 from odesim.io.tables.header import NoTableError
 
@@ -65,6 +66,7 @@ def _load(path: Path, settings: ReadSettings) -> Source:
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         if suffix not in _LOADERS:
             text.load(source, settings)
+            add_stored(source)
             return source
         try:
             _LOADERS[suffix].load(source, settings)

@@ -4,10 +4,12 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from odesim.io import limits, names
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, list_choices, quote
-from odesim.io.tables.columns import read_columns
+from odesim.io.tables.columns import Column, read_columns
 from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
 from odesim.recording import Channel
@@ -17,6 +19,24 @@ _PACKING = 200  # sheets of numbers shrink about tenfold
 
 
 def load(source: Source, settings: ReadSettings) -> None:
+    tables = read_sheets(source, settings)
+    if len(tables) > 1 and settings.sheet is None:
+        source.ask(
+            f"the sheets {list_choices([sheet for sheet, _ in tables])} all hold tables. "
+            'Set read.sheet to one of them, or to "*" for all.'
+        )
+        tables = tables[:1]
+    for _, (columns, lines) in tables:
+        add_sweeps(source, columns, settings, lines)
+
+
+def read_sheets(
+    source: Source, settings: ReadSettings, key: str = "read.sheet"
+) -> list[tuple[tuple[int, Channel], tuple[list[Column], np.ndarray]]]:
+    """Each chosen sheet that holds a table: its number and name, its columns and their rows.
+
+    `key` is what an error calls `settings.sheet`.
+    """
     import openpyxl
 
     source.format = "xlsx"
@@ -30,26 +50,18 @@ def load(source: Source, settings: ReadSettings) -> None:
         places = list(range(len(choices)))
         if settings.sheet is not None and not (places := names.matches(settings.sheet, choices)):
             raise source.error(
-                f"there is no sheet {quote(str(settings.sheet))}. Set read.sheet to one of "
+                f"there is no sheet {quote(str(settings.sheet))}. Set {key} to one of "
                 f"{list_choices(choices)}."
             )
         tables = []
         for place in places:
             try:
-                tables.append(
-                    (place, read_columns(source, _blocks(source, book.worksheets[place]), settings))
-                )
+                blocks = _blocks(source, book.worksheets[place])
+                tables.append((choices[place], read_columns(source, blocks, settings)))
             except NoTableError:
                 if not tables and place == places[-1]:
                     raise
-    if len(tables) > 1 and settings.sheet is None:
-        source.ask(
-            f"the sheets {list_choices([choices[place] for place, _ in tables])} all hold tables. "
-            'Set read.sheet to one of them, or to "*" for all.'
-        )
-        tables = tables[:1]
-    for _, (columns, lines) in tables:
-        add_sweeps(source, columns, settings, lines)
+    return tables
 
 
 def _blocks(source: Source, sheet: Any) -> Iterator[list[str]]:

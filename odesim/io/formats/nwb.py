@@ -9,6 +9,7 @@ import numpy as np
 from odesim.io import clock, limits
 from odesim.io.files import natural_key
 from odesim.io.formats.hdf5 import check_hdf5
+from odesim.io.formats.nwb_rig import amplifier_of
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep
 from odesim.io.units import conversion, dimension, usual_spelling
@@ -117,7 +118,8 @@ def _add_sweeps(
         total += response.count * (1 + len(stimuli) + len(during))
         limits.check_size(source.path, total, limits.VALUES, "values")
         channel, values = _values(response, "")
-        signals = [Signal(channel, values, 1)]
+        remarks = _remarks(response.series)
+        signals = [Signal(channel, values, 1, amplifier=amplifier_of(response.series, remarks))]
         for part in (*stimuli, *during):
             channel, values = _values(part, "command")
             step, first = clocks[part]
@@ -125,10 +127,15 @@ def _add_sweeps(
             values = clock.resample_held(values, step, offset, dt, response.count)
             values = np.nan_to_num(values) if part in during else values  # dark before and after
             signals.append(Signal(channel, values, len(signals) + 1, "command"))
-        start = float(_remarks(response.series).get("start_ms", min(begin, 0.0)))
+        start = float(remarks.get("start_ms", min(begin, 0.0)))
         shift = start - begin
         mask = tuple((1000 * on + shift, 1000 * off + shift) for on, off in invalid)
-        source.sweeps.append(Sweep(signals, dt, start, mask=mask))
+        # odesim's own export makes up the pauses that it does not know.
+        timed = not remarks or remarks.get("timed") is True
+        electrode = getattr(getattr(response.series, "electrode", None), "name", "")
+        source.sweeps.append(
+            Sweep(signals, dt, start, mask=mask, began=begin, timed=timed, electrode=electrode)
+        )
 
 
 def _number(name: str) -> list[int]:
@@ -146,7 +153,7 @@ def _clock(source: Source, part: _Part, settings: ReadSettings) -> tuple[float, 
 
 
 def _remarks(series: Any) -> dict[str, Any]:
-    """What odesim's own export keeps in a series' comments: its name, its unit and its start."""
+    """What odesim's own export keeps in a series' comments: such as its name and its unit."""
     try:
         return dict(json.loads(series.comments)["odesim"])
     except (ValueError, TypeError, KeyError):
