@@ -1,7 +1,8 @@
-# Check the rig before a cell is patched: list the NI devices, and play a test pulse.
+# Check the rig before a cell is patched: list the NI devices, and play a pulse of light.
 #
 # With a photodiode on the input, or a cable from the LED's output to it, this shows that light
 # and input are wired and in step. With a model cell it shows the holding current and the noise.
+# With hardware.holding_mv, a small voltage step also measures series resistance and capacitance.
 #
 # examples:
 #   odesim rig hardware.device=Dev2

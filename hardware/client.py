@@ -63,18 +63,29 @@ class Client:
         dt_ms: float | None = None,
         pre_samples: int = 0,
         rail: float | None = None,
+        rest_ms: float | None = None,
     ) -> None:
         """Send one sweep, or (repeats, samples). It returns once the server has them on disk.
 
         Args:
+            output: The sweeps as they were acquired.
+            unit: Their unit, such as "pA".
             dt_ms: The real sample step, if the card could not make the one asked for.
             pre_samples: How many samples at rest each sweep has before the stimulus.
             rail: The size at which the input clips.
+            rest_ms: The time at rest from the end of the last stimulus to the start of this
+                one's first repeat. None is the protocol's dark gap.
+
+        Raises:
+            InputError: If the server refuses the recording.
+            RigError: If the server does not answer.
         """
         if self._round is None:
             raise InputError("There is no stimulus to answer. Call ask() first.")
         sweeps = np.asarray(output, dtype=np.float64).tolist()
         about = {"unit": unit, "dt_ms": dt_ms, "pre_samples": pre_samples, "rail": rail}
+        if rest_ms is not None:  # an older server refuses the field, even if it is null
+            about["rest_ms"] = rest_ms
         self._request("tell", {"round": self._round, "output": sweeps, **about})
 
     def stop(self, reason: str = "The rig stopped the run") -> None:

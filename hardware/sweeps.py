@@ -6,7 +6,8 @@ import numpy as np
 
 from odesim.recording import Array, Channel, Recording, Stimulus
 
-_AT_THE_RAIL = 0.999
+#: The share of the input range from which a sample counts as clipped.
+AT_THE_RAIL = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,15 @@ def average(
     subtract_baseline: bool = True,
     rail: float | None = None,
     name: str = "recording",
+    rest_ms: float | None = None,
+    gap_ms: float | None = None,
 ) -> RawRecording:
-    """The mean of the sweeps, each less its own baseline. Samples that reach ±`rail` are masked."""
+    """The mean of the sweeps, each less its own baseline. Samples that reach ±`rail` are masked.
+
+    `rest_ms` and `gap_ms` are as in `Recording`, so they include any samples before the stimulus.
+    """
     repeats = sweeps[:, -len(stimulus) :]
-    clipped = np.abs(repeats).max(axis=0) >= _AT_THE_RAIL * (rail or np.inf)
+    clipped = np.abs(repeats).max(axis=0) >= AT_THE_RAIL * (rail or np.inf)
     if subtract_baseline and (baseline := at_rest(stimulus, sweeps)).size:
         repeats = repeats - baseline.mean(axis=1, keepdims=True)
     mask, notes = None, []
@@ -53,4 +59,6 @@ def average(
             "Lower the amplifier's gain, or widen the input range."
         )
     output = repeats.mean(axis=0)
-    return RawRecording(stimulus, output, channel, mask, repeats, name, tuple(notes), sweeps=sweeps)
+    return RawRecording(
+        stimulus, output, channel, mask, repeats, name, tuple(notes), rest_ms, gap_ms, sweeps=sweeps
+    )

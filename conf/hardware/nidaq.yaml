@@ -16,7 +16,8 @@ subtract_baseline: true  # subtract from each repeat its own mean at rest
 holding_mv: null  # NUMBER: the holding potential (default: none is put out)
 holding_channel: ao1  # the output to the amplifier's command input
 holding_gain: 20.0  # that input's mV for one volt
+test_pulse_mv: -5.0  # with holding_mv, the step that measures series resistance and capacitance; 0 plays none; may change on resume
 simulate: false  # rehearse on a simulated card, with the reference as its cell
-speed: 1.0  # how much faster than real time the simulated card plays a sweep; may change on resume
+speed: 1.0  # how much faster than real time the simulated card plays sweeps and dark gaps; may change on resume
 fault: null  # WORD: rehearse timeout, overrun, wait, range, busy, route, lost_cell, noise, clipping or rundown
 fault_sweep: 8  # the sweep in which that fault strikes

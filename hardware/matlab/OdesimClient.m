@@ -56,7 +56,8 @@ classdef OdesimClient < handle
 
         function tell(obj, sweeps, varargin)
             % Send one sweep, or a matrix with a row for each repeat. It returns once the server
-            % has them on disk. Name-value options: unit, dt_ms, pre_samples, rail.
+            % has them on disk. Name-value options: unit, dt_ms, pre_samples, rail, and
+            % rest_ms, the time at rest before the first sweep (default: the dark gap).
             if isempty(obj.asked)
                 error('odesim:order', 'There is no stimulus to answer. Call ask first.');
             end
@@ -75,7 +76,9 @@ classdef OdesimClient < handle
             body = sprintf('{"round":%d,"output":[%s]', obj.asked, strjoin(rows, ','));
             for k = 1:2:numel(varargin)
                 value = varargin{k + 1};
-                if isnumeric(value)
+                if isnumeric(value) && isempty(value)
+                    continue  % [] leaves the default, as for the rest before the first round
+                elseif isnumeric(value)
                     value = sprintf('%.17g', double(value));
                 else
                     value = jsonencode(char(value));

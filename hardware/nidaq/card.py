@@ -5,7 +5,7 @@ import os
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ _ROLES = ("output", "input", "level")
 _MOST_AT_ONCE = 250_000  # samples; a gRPC message holds 4 MB
 _READ_S = 0.1  # Python takes a signal only between two calls of the driver
 _PATIENCE_S = 5.0
-_DARK_TRIES = 3
+_SAFETY_TRIES = 3
 
 
 @contextmanager
@@ -51,10 +51,8 @@ def opened(settings: NidaqSettings) -> Iterator["Card"]:
         stack.callback(card.driver.close)
         card.darken()
         stack.callback(card.make_safe)
-        if settings.holding_mv is not None:
-            # It stays after the run, since a cell that loses its holding potential suffers.
-            volts = settings.holding_mv / settings.holding_gain
-            card.hold(settings.holding_channel, volts, -abs(volts) or -1, abs(volts) or 1)
+        # It stays after the run, since a cell that loses its holding potential suffers.
+        card.hold_potential()
         yield card
 
 
@@ -62,6 +60,7 @@ class Card:
     def __init__(self, settings: NidaqSettings) -> None:
         self.settings = settings
         self.driver = Driver(settings.server)
+        self._command_moved = False
 
     def hold(self, channel: str, volts: float, low: float, high: float) -> None:
         """Set an output. It keeps that value after its task has ended."""
@@ -69,6 +68,14 @@ class Card:
         with self.driver.explained(device), self._task("level") as task:
             task.ao_channels.add_ao_voltage_chan(f"{device}/{channel}", min_val=low, max_val=high)
             AnalogSingleChannelWriter(task.out_stream).write_one_sample(volts, _PATIENCE_S)
+
+    def hold_potential(self) -> None:
+        """Command the holding potential, if the card is wired to do so."""
+        how = self.settings
+        if how.holding_mv is not None:
+            volts = how.holding_mv / how.holding_gain
+            self.hold(how.holding_channel, volts, -abs(volts) or -1, abs(volts) or 1)
+        self._command_moved = False
 
     def darken(self) -> None:
         with uninterrupted():
@@ -79,49 +86,77 @@ class Card:
             self.hold(self.settings.led_channel, 0.0, 0.0, self.settings.led_max_v)
 
     def make_safe(self) -> None:
-        """Darken the LED, or say plainly that this failed."""
+        """Darken the LED and end any voltage step, or say plainly that this failed."""
         with uninterrupted():
-            for left in reversed(range(_DARK_TRIES)):
-                try:
-                    return self.darken()
-                except RigError as error:
-                    if not left:
-                        raise RigError(f"THE LED MAY BE ON: switch it off. {error}") from error
-                    time.sleep(0.1)
+            failures = {"THE LED MAY BE ON: switch it off.": _insist(self.darken)}
+            if self._command_moved:
+                warning = "THE CELL MAY BE OFF ITS HOLDING POTENTIAL: check the amplifier."
+                failures[warning] = _insist(self.hold_potential)
+            if failed := {warning: error for warning, error in failures.items() if error}:
+                cause = next(iter(failed.values()))
+                raise RigError(f"{' '.join(failed)} {cause}") from cause
 
-    def rate(self, wanted_hz: float) -> float:
-        """The nearest rate that the card's clock can make."""
-        with self.driver.explained(self.settings.device), self._tasks(wanted_hz, 2) as (_, _, rate):
+    def rate(self, wanted_hz: float, *, command: bool = False) -> float:
+        """The nearest rate that the card's clock can make, for the LED or for the `command`."""
+        with (
+            self.driver.explained(self.settings.device),
+            self._tasks(wanted_hz, 2, command) as (_, _, rate),
+        ):
             return rate
 
-    def sweep(self, volts: Array, rate_hz: float, not_before: float = 0.0) -> Array:
-        """Play `volts` to the LED, from that time on the monotonic clock, and return the input."""
-        # The card holds its last output after the task ends, so every waveform ends dark.
-        waveform = np.append(volts, 0.0)
+    def sweep(self, volts: Array, rate_hz: float, not_before: float = 0.0) -> tuple[Array, float]:
+        """Play `volts` to the LED, no sooner than that time on the monotonic clock.
+
+        Returns the input, and the time at which the sweep was started.
+        """
         try:
-            with (
-                self.driver.explained(self.settings.device),
-                self._tasks(rate_hz, len(waveform)) as (led, amplifier, _),
-            ):
-                _write(led, waveform)
-                time.sleep(max(not_before - time.monotonic(), 0))
-                led.start()  # it waits for the input's trigger
-                amplifier.start()
-                acquired = _read(amplifier, len(waveform), rate_hz)
-                led.wait_until_done(_PATIENCE_S)
+            # The card holds its last output after the task ends, so every waveform ends dark.
+            acquired, began = self._play(np.append(volts, 0.0), rate_hz, not_before, command=False)
         except BaseException:
             self.make_safe()
             raise
-        return acquired[:-1]
+        return acquired[:-1], began
+
+    def command(self, millivolts: Array, rate_hz: float) -> Array:
+        """Play potentials to the amplifier and return the input. It ends at the holding one."""
+        self._command_moved = True
+        try:
+            return self._play(millivolts / self.settings.holding_gain, rate_hz, 0, command=True)[0]
+        finally:
+            self.make_safe()
+
+    def _play(
+        self, waveform: Array, rate_hz: float, not_before: float, *, command: bool
+    ) -> tuple[Array, float]:
+        with (
+            self.driver.explained(self.settings.device),
+            self._tasks(rate_hz, len(waveform), command) as (output, amplifier, _),
+        ):
+            _write(output, waveform)
+            time.sleep(max(not_before - time.monotonic(), 0))
+            output.start()  # it waits for the input's trigger
+            began = time.monotonic()
+            amplifier.start()
+            acquired = _read(amplifier, len(waveform), rate_hz)
+            output.wait_until_done(_PATIENCE_S)
+        return acquired, began
 
     def _task(self, role: str) -> Any:
         return self.driver.task(f"odesim {self.settings.device.lower()} {role}")
 
     @contextmanager
-    def _tasks(self, wanted_hz: float, samples: int) -> Iterator[tuple[Any, Any, float]]:
+    def _tasks(
+        self, wanted_hz: float, samples: int, command: bool
+    ) -> Iterator[tuple[Any, Any, float]]:
         how, device = self.settings, self.settings.device
+        channel, low, high = how.led_channel, 0.0, how.led_max_v
+        if command:
+            # A card with several ranges takes the narrowest that serves, for finer steps.
+            reach_mv = abs(how.holding_mv or 0) + abs(how.test_pulse_mv)
+            high = min(reach_mv, how.most_command_mv) / how.holding_gain
+            channel, low = how.holding_channel, -high
         finite = {"sample_mode": AcquisitionType.FINITE, "samps_per_chan": samples}
-        with self._task("input") as amplifier, self._task("output") as led:
+        with self._task("input") as amplifier, self._task("output") as output:
             amplifier.ai_channels.add_ai_voltage_chan(
                 f"{device}/{how.input_channel}",
                 terminal_config=TerminalConfiguration[how.terminal.upper()],
@@ -130,17 +165,28 @@ class Card:
             )
             amplifier.timing.cfg_samp_clk_timing(wanted_hz, **finite)
             rate = amplifier.timing.samp_clk_rate
-            led.ao_channels.add_ao_voltage_chan(
-                f"{device}/{how.led_channel}", min_val=0.0, max_val=how.led_max_v
-            )
-            led.timing.cfg_samp_clk_timing(rate, **finite)
-            if not math.isclose(led_rate := led.timing.samp_clk_rate, rate, rel_tol=1e-9):
+            output.ao_channels.add_ao_voltage_chan(f"{device}/{channel}", min_val=low, max_val=high)
+            output.timing.cfg_samp_clk_timing(rate, **finite)
+            if not math.isclose(plays_at := output.timing.samp_clk_rate, rate, rel_tol=1e-9):
                 raise RigError(
-                    f"{device} would read at {rate:.9g} Hz but play at {led_rate:.9g} Hz. Set a "
+                    f"{device} would read at {rate:.9g} Hz but play at {plays_at:.9g} Hz. Set a "
                     "round hardware.rate_hz, such as 10000."
                 )
-            led.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{device}/ai/StartTrigger")
-            yield led, amplifier, rate
+            output.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{device}/ai/StartTrigger")
+            yield output, amplifier, rate
+
+
+def _insist(action: Callable[[], None]) -> RigError | None:
+    """Try an action several times. Returns its last error, or None once it has worked."""
+    for left in reversed(range(_SAFETY_TRIES)):
+        try:
+            action()
+            break
+        except RigError as error:
+            if not left:
+                return error
+            time.sleep(0.1)
+    return None
 
 
 def _write(task: Any, waveform: Array) -> None:

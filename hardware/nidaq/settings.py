@@ -7,11 +7,27 @@ from odesim.errors import InputError, check_choice, check_number
 
 TERMINALS = ("default", "diff", "rse", "nrse", "pseudo_diff")
 _WIDEST_V = 10.0  # of NI's multifunction cards
+_MOST_MV = 200.0  # no membrane bears more for long
+_LARGEST_PULSE_MV = 20.0  # a larger step opens voltage-gated channels
+
+
+@dataclass(frozen=True)
+class SimulatedClock:
+    """The time of a simulated card that does not run in real time.
+
+    Attributes:
+        speed: How much faster than real time its sweeps and gaps pass.
+        gap_ms: How long its cell rests between two stimuli, whatever time really passes.
+    """
+
+    speed: float
+    gap_ms: float
 
 
 @dataclass(frozen=True)
 class NidaqSettings:
-    """
+    """How an NI card is wired to the LED and the amplifier.
+
     Attributes:
         server: The host:port of an NI gRPC Device Server. None is the driver on this computer.
         led_max_v: The LED's output stays between 0 V, which must be dark, and this.
@@ -23,6 +39,9 @@ class NidaqSettings:
         holding_gain: The amplifier's command sensitivity, in mV for one volt.
         calibration: A CSV file of volts and light. With it, stimuli are in its unit of light.
         max_dose_s: The most light in all, in seconds at the brightest that `led_max_v` allows.
+        test_pulse_mv: The voltage step that measures series resistance and capacitance, where
+            `holding_mv` is set. 0 plays none.
+        simulated_clock: Set by a `SimulatedDevice` that is hurried. None is real time.
     """
 
     device: str = "Dev1"
@@ -42,6 +61,8 @@ class NidaqSettings:
     holding_gain: float = 20.0
     calibration: str | None = None
     max_dose_s: float = 120.0
+    test_pulse_mv: float = -5.0
+    simulated_clock: SimulatedClock | None = None
 
     def __post_init__(self) -> None:
         # DAQmx reads commas and colons as lists, which would drive outputs that nobody named.
@@ -66,11 +87,18 @@ class NidaqSettings:
         check_number("hardware.baseline_ms", self.baseline_ms, at_least=0, at_most=10_000)
         check_number("hardware.holding_gain", self.holding_gain, above=0)
         check_number("hardware.max_dose_s", self.max_dose_s, above=0)
+        most = _LARGEST_PULSE_MV
+        check_number("hardware.test_pulse_mv", self.test_pulse_mv, at_least=-most, at_most=most)
         if self.holding_mv is not None:
-            most = min(200.0, _WIDEST_V * self.holding_gain)  # no membrane bears more for long
+            most = self.most_command_mv
             check_number("hardware.holding_mv", self.holding_mv, at_least=-most, at_most=most)
             if int(self.holding_channel[2:]) == int(self.led_channel[2:]):
                 raise InputError(
                     f"The LED and the holding potential are both on {self.led_channel}. Set "
                     "another hardware.holding_channel."
                 )
+
+    @property
+    def most_command_mv(self) -> float:
+        """How far from 0 mV the amplifier may be commanded."""
+        return min(_MOST_MV, _WIDEST_V * self.holding_gain)

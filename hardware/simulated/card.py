@@ -58,6 +58,7 @@ class SimulatedCard:
         self.sweeps = 0
         self._fault: str | None = None
         self._fault_at = 0
+        self._idle_since: float | None = None  # the end of the last sweep, on the monotonic clock
 
     def inject(self, fault: str | None, sweep: int) -> None:
         check_fault(fault, sweep)
@@ -183,27 +184,41 @@ class SimulatedCard:
         """Work out the whole sweep, then fire the start trigger."""
         if not task.rate:
             raise DriverError(-200077, "The simulated card reads only on a sample clock.")
-        self.sweeps += 1
-        age = self.sweeps - self._fault_at + 1
+        sweep, dt, asked = self.sweeps + 1, 1000 / task.rate, time.monotonic()
+        age = sweep - self._fault_at + 1
         fault = self._fault if age > 0 else None
         outputs = [t for t in self.tasks.values() if t.running and t.channel in OUTPUTS and t.rate]
         armed = [output for output in outputs if output.began == math.inf]
-        led = np.full(task.samples, self.held.get(self.wiring.led_channel, 0.0))
-        for output in (t for t in outputs if t.channel == self.wiring.led_channel):
+        played = np.full(task.samples, self.held.get(self.wiring.led_channel, 0.0))
+        commands = self.wiring.holding_mv is not None and any(
+            output.channel == self.wiring.holding_channel for output in outputs
+        )
+        driven = self.wiring.holding_channel if commands else self.wiring.led_channel
+        for output in (t for t in outputs if t.channel == driven):
             ticks = np.arange(task.samples) * (output.rate / task.rate) + self._clocked(output)
-            led = output.buffer[ticks.astype(int).clip(max=output.samples - 1) % len(output.buffer)]
-        volts = np.zeros(task.samples)
-        if task.channel == self.wiring.input_channel:
-            volts = self.patch.amplify(led, 1000 / task.rate, self.sweeps, fault, age)
+            at = ticks.astype(int).clip(max=output.samples - 1) % len(output.buffer)
+            played = output.buffer[at]
+        if commands:  # a test pulse is no sweep, so it shifts neither noise nor faults
+            volts = self.patch.command(played, dt, sweep, fault)
+            furthest = int(np.abs(played - played[0]).argmax())
+        else:
+            idle_ms = None
+            if self.speed == 1 and self._idle_since is not None:
+                idle_ms = max(1000 * (asked - self._idle_since), 0.0)
+            self.sweeps, self._idle_since = sweep, asked + task.samples / task.rate
+            volts = self.patch.illuminate(played, dt, sweep, idle_ms, fault, age)
+            furthest = int(played.argmax())
+        if task.channel != self.wiring.input_channel:
+            volts = np.zeros(task.samples)
         step = (task.high - task.low) / _LEVELS
-        dither = np.random.default_rng([self.sweeps]).standard_normal(task.samples)
+        dither = np.random.default_rng([sweep]).standard_normal(task.samples)
         task.buffer = (np.round(volts / step + dither) * step).clip(task.low, task.high)
         now = time.monotonic()
         for started in (task, *armed):
             started.began = now
-            # The worst moment: the light is at its brightest.
+            # The worst moment: the light is at its brightest, or the command is mid-step.
             if fault in _STALLING and (started is not task or fault != "wait"):
-                started.stalls_at = int(led.argmax()) + 1
+                started.stalls_at = furthest + 1
 
     def _fail_if_due(self, fault: str) -> None:
         if self._fault == fault and self.sweeps + 1 >= self._fault_at:

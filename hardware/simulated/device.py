@@ -9,7 +9,7 @@ from odesim.hardware.nidaq import driver  # noqa: F401 (first, since it explains
 # isort: split
 import grpc
 
-from odesim.hardware.nidaq.settings import NidaqSettings
+from odesim.hardware.nidaq.settings import NidaqSettings, SimulatedClock
 from odesim.hardware.simulated.card import SimulatedCard
 from odesim.hardware.simulated.patch import Patch
 from odesim.hardware.simulated.service import handler
@@ -20,14 +20,19 @@ class SimulatedDevice:
     """An NI card for the real client, with `cell` behind it. It serves inside a `with` block.
 
     It is wired as `wiring` says, and its `settings` are those with its address as the `server`.
-    Its clock runs at `speed` times the real one.
+    The cell keeps its artefacts. At a `speed` of 1 it rests for the time that really passes
+    between sweeps. At any other, sweeps and gaps run that much faster than real time, and the
+    cell rests for the gap of its own protocol, which `settings` tell the rig.
     """
 
     def __init__(
         self, cell: VirtualCell, wiring: NidaqSettings | None = None, *, speed: float = 1.0
     ) -> None:
         self.settings = wiring or NidaqSettings()
-        self._card = SimulatedCard(Patch(cell, self.settings), self.settings, speed)
+        patch = Patch(cell, self.settings)
+        self._card = SimulatedCard(patch, self.settings, speed)
+        clock = None if speed == 1 else SimulatedClock(speed, patch.gap_ms)
+        self.settings = replace(self.settings, simulated_clock=clock)
 
     def __enter__(self) -> Self:
         self._server = grpc.server(
@@ -46,7 +51,7 @@ class SimulatedDevice:
 
     @property
     def sweeps(self) -> int:
-        """How many acquisitions have begun. The count also picks each sweep's noise."""
+        """How many sweeps have begun, test pulses aside. The count picks noise and rundown."""
         return self._card.sweeps
 
     @sweeps.setter

@@ -62,7 +62,7 @@ class Artefacts:
                 f"recovery_ms is {self.recovery_ms:g}, but a cell without memory starts each "
                 "sweep afresh. Turn memory on as well."
             )
-        check_number("holding", self.holding)
+        check_number("holding", self.holding, at_least=-1e5, at_most=1e5)  # 100 nA, in pA
         check_number("drift", self.drift, at_least=0)
         check_number("hum", self.hum, at_least=0)
         check_number("hum_hz", self.hum_hz, above=0, at_most=10_000)

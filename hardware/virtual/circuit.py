@@ -8,12 +8,13 @@ from functools import cache
 
 import numpy as np
 from scipy import signal
-from scipy.linalg import solve_banded
+from scipy.linalg import lapack
 
 from odesim.hardware.virtual.artefacts import Artefacts
 from odesim.recording import Array
 
 _POLES = 4  # of the output filter in common patch-clamp amplifiers
+_MEMBRANE_MOHM = 500.0  # in the dark; the value of the usual model cell
 
 
 def through_clamp(current: Array, step_ms: float, rig: Artefacts, na_per_unit: float) -> Array:
@@ -35,7 +36,7 @@ def through_clamp(current: Array, step_ms: float, rig: Artefacts, na_per_unit: f
     # the recurrence still runs in compiled code.
     bands = np.stack([np.ones(len(current)), np.append(-kept, 0.0)])
     driven = np.append(settled[0], of_last * settled[:-1] + of_next * settled[1:])
-    return solve_banded((1, 0), bands, driven, check_finite=False)
+    return lapack.dtbtrs(bands, driven, uplo="L", diag="U")[0]
 
 
 def through_filter(current: Array, step_ms: float, filter_hz: float | None) -> Array:
@@ -49,6 +50,27 @@ def through_filter(current: Array, step_ms: float, filter_hz: float | None) -> A
         mode = signal.lfilter([of_next, of_last], [1, -kept], change)
         filtered += 2 * (-residue / pole * mode).real
     return filtered
+
+
+def answer_to_command(steps_mv: Array, dt: float, rig: Artefacts) -> Array:
+    """The filtered current in nA when the command is held `steps_mv` from the holding potential.
+
+    In the dark the circuit is linear and the card holds each sample, so this is exact.
+    """
+    # The admittance of the pipette in series with the membrane, in µS, as polynomials in s.
+    numerator, denominator = [1.0], [rig.series_mohm + _MEMBRANE_MOHM]
+    if tau_ms := _tau_ms(rig):
+        numerator = [_MEMBRANE_MOHM * rig.membrane_pf / 1000, *numerator]
+        denominator = [_MEMBRANE_MOHM * tau_ms, *denominator]
+    if rig.filter_hz:
+        b, a = signal.bessel(_POLES, _radians_per_ms(rig.filter_hz), analog=True, norm="mag")
+        numerator, denominator = np.polymul(numerator, b), np.polymul(denominator, a)
+    residues, poles, direct = signal.residue(numerator, denominator)
+    current = steps_mv * direct.sum()
+    for residue, pole in zip(residues, poles, strict=True):
+        held = [0, residue * np.expm1(pole * dt) / pole]
+        current += signal.lfilter(held, [1, -np.exp(pole * dt)], steps_mv).real
+    return current
 
 
 def _tau_ms(rig: Artefacts) -> float:

@@ -26,8 +26,8 @@ _DRIFT_PERIODS_MS = np.geomspace(2_000, 200_000, 8)
 class Preparation:
     """A model with `artefacts`. The virtual cell and the simulated card both record from it.
 
-    The arguments are those of `VirtualCell`. All but the cell's state follows from the seed and
-    the number of the sweep.
+    The arguments are those of `VirtualCell`. All but the cell's state and its channel noise follows
+    from the seed and the number of the sweep.
     """
 
     def __init__(
@@ -51,11 +51,17 @@ class Preparation:
                 "pA, or leave series_mohm at 0."
             )
         self.model, self.artefacts, self.method = model, artefacts, method
-        self.channel_noise = channel_noise
+        self.channel_noise, self._seed = channel_noise, seed
         self._na_per_unit = na_per_unit or 1.0
         random = np.random.default_rng([seed, zlib.crc32(b"drift")])
         self._drift_phases = random.uniform(0, 2 * np.pi, len(_DRIFT_PERIODS_MS))
         self._state: Array | None = None  # None is the model's initial state
+
+    def compile(self) -> None:
+        """Prepare the solvers, so that no timed sweep waits for them. The cell stays unused."""
+        self.sweep(Stimulus(np.zeros(2), 0.1), 0, 0.0, np.random.default_rng(0))
+        self.rest(1.0, 0.0)
+        self._state = None
 
     def rest(self, duration_ms: float, level: float | Array, recorded_ms: float = 0.0) -> None:
         """Let a gap pass at the input `level`.
@@ -90,10 +96,11 @@ class Preparation:
         current = circuit.through_filter(current, step, faults.filter_hz)
         time = stimulus.dt * np.arange(len(stimulus))
         sampled = np.interp(time - faults.latency_ms, step * np.arange(len(current)), current)
-        return sampled + self.baseline(time + earlier * (stimulus.duration + gap_ms), random)
+        return sampled + self.baseline(time + earlier * (stimulus.duration + gap_ms), earlier)
 
-    def baseline(self, time_ms: Array, random: np.random.Generator) -> Array:
-        """Holding current, drift and hum in one sweep, at these times since the first began."""
+    def baseline(self, time_ms: Array, earlier: int) -> Array:
+        """Holding current, drift and hum after `earlier` sweeps, at times since the first began."""
+        random = np.random.default_rng([self._seed, zlib.crc32(b"hum"), earlier])
         faults = self.artefacts
         waves = np.sin(2 * np.pi * time_ms[:, None] / _DRIFT_PERIODS_MS + self._drift_phases)
         wander = waves.sum(axis=1) * np.sqrt(2 / len(_DRIFT_PERIODS_MS))

@@ -8,6 +8,7 @@ from typing import Any
 
 from odesim.errors import InputError, check_number
 from odesim.hardware import NidaqRig, NidaqSettings
+from odesim.hardware.membrane_test import MembraneTest
 from odesim.hardware.simulated.faults import check_fault
 from odesim.io import write_atomically
 from odesim.scripts.console import say
@@ -17,6 +18,7 @@ from odesim.scripts.store import safekeeping
 from odesim.scripts.store.run_folder import RunFolder
 
 _DOSE, _CALIBRATION = "dose.json", "calibration.csv"
+_SAME_FILTER = 1.4  # the steps of an amplifier's filter are a factor of 2 or more apart
 
 
 def prepare(config: Mapping[str, Any]) -> Bench:
@@ -32,6 +34,8 @@ def prepare(config: Mapping[str, Any]) -> Bench:
         with card_for(rig, config, recorded), rig:
             rate = rig.rate_hz(stimulus["dt_ms"])  # which also tries the channels and ranges
             say(f"{how.device}: the LED is dark, and sweeps will run at {rate:.7g} Hz.")
+            for line in describe_membrane(rig.test_membrane(), config):
+                say(line)
             yield rig
 
     @contextmanager
@@ -66,11 +70,31 @@ def make_rig(config: Mapping[str, Any]) -> NidaqRig:
         check_cell(config)
         check_number("hardware.speed", keys["speed"], above=0)
         check_fault(keys["fault"], keys["fault_sweep"])
-    settings = {field.name: keys[field.name] for field in fields(NidaqSettings)}
+    settings = {
+        field.name: keys[field.name] for field in fields(NidaqSettings) if field.name in keys
+    }
     # The table may have moved or changed since the run began.
     if config.get("resume") and (copy := Path(config["out"], _CALIBRATION)).is_file():
         settings["calibration"] = settings["calibration"] and str(copy)
     return NidaqRig(NidaqSettings(**settings), make_protocol(config))
+
+
+def describe_membrane(found: MembraneTest | None, config: Mapping[str, Any]) -> list[str]:
+    """What the test pulse found, with a warning if it contradicts the stated filter."""
+    if found is None:
+        return []
+    stated = config.get("amplifier", {}).get("filter_hz")
+    if (
+        stated
+        and found.filter_hz
+        and not 1 / _SAME_FILTER < found.filter_hz / stated < _SAME_FILTER
+    ):
+        warning = (
+            f"amplifier.filter_hz is {stated:g}, but the transient looks filtered at about "
+            f"{round(found.filter_hz, -2):g} Hz. Check the amplifier's setting."
+        )
+        return [found.summary, warning]
+    return [found.summary]
 
 
 def card_for(rig: NidaqRig, config: Mapping[str, Any], recorded: int = 0) -> AbstractContextManager:

@@ -123,7 +123,12 @@ class Exchange:
                     "stimulus first.",
                 )
             recording = messages.recording_of(
-                message, sweeps, offer[1], self._unit, self.subtract_baseline
+                message,
+                sweeps,
+                offer[1],
+                self._unit,
+                self.subtract_baseline,
+                self.protocol.dark_gap_ms,
             )
             self._taken[number] = digest
             self._inbox.put(recording)

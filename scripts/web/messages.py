@@ -17,8 +17,9 @@ from odesim.io.units import usual_spelling
 from odesim.recording import Array, Channel, Stimulus
 from odesim.scripts.web.server import Refusal
 
-TELL_FIELDS = ("round", "output", "unit", "dt_ms", "pre_samples", "rail", "input")
+TELL_FIELDS = ("round", "output", "unit", "dt_ms", "pre_samples", "rail", "input", "rest_ms")
 _LARGEST, _MOST_REPEATS, _LONGEST_UNIT = 1e30, 1000, 16
+_LONGEST_REST_MS = 86_400_000  # a day, which no patch outlasts; it catches a time stamp
 
 
 async def read_message(
@@ -95,8 +96,13 @@ def recording_of(
     stimulus: Stimulus,
     first_unit: str | None,
     subtract_baseline: bool,
+    gap_ms: float,
 ) -> RawRecording:
-    """The answer to `stimulus`. `first_unit` is that of the run's first recording, if any."""
+    """The answer to `stimulus`. `first_unit` is that of the run's first recording, if any.
+
+    `gap_ms` is the protocol's gap. It also stands for a rest that the rig does not state, since
+    the server's clock says nothing of when a sweep was played.
+    """
     before = number_of(message, "pre_samples", 0, at_least=0, whole=True)
     if sweeps.shape[1] != before + len(stimulus):
         raise Refusal(
@@ -121,4 +127,6 @@ def recording_of(
         Channel("output", unit),
         subtract_baseline=subtract_baseline,
         rail=number_of(message, "rail", above=0) if "rail" in message else None,
+        rest_ms=float(number_of(message, "rest_ms", gap_ms, at_least=0, at_most=_LONGEST_REST_MS)),
+        gap_ms=gap_ms,
     )

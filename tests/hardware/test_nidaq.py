@@ -10,7 +10,15 @@ import numpy as np
 import pytest
 
 from odesim import InputError, Stimulus
-from odesim.hardware import NidaqRig, NidaqSettings, Repetition, RigError
+from odesim.hardware import (
+    Artefacts,
+    NidaqRig,
+    NidaqSettings,
+    Repetition,
+    RigError,
+    SimulatedDevice,
+    VirtualCell,
+)
 from odesim.hardware.nidaq.card import Card
 from odesim.hardware.nidaq.driver import Driver
 
@@ -65,21 +73,49 @@ def test_the_dark_gap_is_kept_and_its_last_one_is_left_to_the_caller(simulated, 
     def sweep(card, volts, rate_hz, not_before):
         starts.append(max(now[0], not_before))
         now[0] = starts[-1] + len(volts) / rate_hz
-        return np.zeros(len(volts))
+        return np.zeros(len(volts)), starts[-1]
 
     monkeypatch.setattr(Card, "sweep", sweep)
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: now[0])})
     monkeypatch.setattr("odesim.hardware.nidaq.rig.time", clock)
-    with simulated() as device, NidaqRig(device.settings, Repetition(2, 2000)) as rig:
-        rig.record(step())
+    with simulated(speed=1) as device, NidaqRig(device.settings, Repetition(2, 2000)) as rig:
+        first = rig.record(step())
         assert now[0] == pytest.approx(2 * 2.04)
         now[0] += 1.5  # a fit, which costs the cell no time
+        second = rig.record(step())
+        now[0] += 7  # one that outlasts the gap; the baseline of 5 ms follows it
+        third = rig.record(step())
+    np.testing.assert_allclose(np.diff(starts[:4]), 2.04)
+    rests = [(one.rest_ms, one.gap_ms) for one in (first, second, third)]
+    assert rests == [(None, 2000), (2000, 2000), (7005, 2000)]
+
+
+def test_in_real_time_the_stated_rest_is_the_one_that_the_cell_had(two_states):
+    slow = two_states.with_values({"k_close": 0.001})  # its current is a clock, with τ = 1 s
+    cell, light = VirtualCell(slow, artefacts=Artefacts(memory=True)), np.repeat([0.0, 5], 50)
+    with (
+        SimulatedDevice(cell, NidaqSettings(baseline_ms=50, subtract_baseline=False)) as device,
+        NidaqRig(device.settings, Repetition(1, 100)) as rig,
+    ):
+        first = rig.record(Stimulus(light, 1.0))
+        time.sleep(0.5)
+        second = rig.record(Stimulus(light, 1.0))
+    decayed = (second.output[0] + 0.02) / (first.output[-1] + 0.02)
+    assert second.rest_ms > 550
+    assert second.rest_ms == pytest.approx(-1000 * np.log(decayed), abs=50)
+
+
+def test_the_rest_after_a_failed_sweep_is_unknown(simulated, step):
+    with simulated() as device, NidaqRig(device.settings, QUICK) as rig:
         rig.record(step())
-    np.testing.assert_allclose(np.diff(starts), 2.04)
+        device.inject("timeout")
+        with pytest.raises(RigError):
+            rig.record(step())
+        assert rig.record(step()).rest_ms is None
 
 
 def test_the_card_waits_for_the_end_of_the_gap(simulated, step):
-    with simulated() as device, NidaqRig(device.settings, Repetition(2, 105)) as rig:
+    with simulated(speed=1) as device, NidaqRig(device.settings, Repetition(2, 105)) as rig:
         began = time.monotonic()
         rig.record(step())
         assert time.monotonic() - began >= 0.1

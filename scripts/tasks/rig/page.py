@@ -1,4 +1,4 @@
-"""A rig check: the test pulse, and the devices."""
+"""A rig check: the pulse of light, the membrane test, and the devices."""
 
 from collections.abc import Iterator
 
@@ -32,7 +32,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         svg = plots.picture(figure)
     subtracted = lookup(folder.read_config(), "hardware.subtract_baseline")
     caption = "The level at rest is subtracted. " * bool(subtracted) + "The trace is in pulse.csv."
-    yield Figure(svg, "The test pulse", caption, wide=True)
+    yield Figure(svg, "The pulse of light", caption, wide=True)
     rows = [
         [one["name"], one["product"], " ".join(one["inputs"]), " ".join(one["outputs"])]
         for one in result["devices"]

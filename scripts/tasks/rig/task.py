@@ -1,4 +1,4 @@
-"""`odesim rig`: list the devices, and play a test pulse."""
+"""`odesim rig`: list the devices, play a pulse of light, and test the membrane."""
 
 from contextlib import closing
 from typing import Any
@@ -13,7 +13,7 @@ from odesim.recording import Recording, Stimulus
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.rigs.nidaq import card_for, make_rig
+from odesim.scripts.rigs.nidaq import card_for, describe_membrane, make_rig
 
 _LEAD_MS, _DT_MS = 50.0, 0.1
 _CLEAR = 6  # standard deviations of the noise
@@ -39,11 +39,15 @@ def run(job: Job) -> None:
                 say(f"{device['name']}: {device['product']}; {channels or 'no analog channel'}")
             with rig:
                 recording = rig.record(Stimulus(np.r_[lead, light, lead, lead], _DT_MS))
+                membrane = rig.test_membrane()
         found = _measure(recording)
         folder.write_recording(1, recording)
         write_recording(folder.file("pulse.csv"), recording)
-        folder.write_json({**found, "devices": devices, "notes": recording.notes})
-        say("\n".join([found["summary"], *recording.notes, "The LED is dark."]))
+        notes = list(dict.fromkeys([*recording.notes, *describe_membrane(membrane, config)]))
+        found["series_mohm"] = membrane and membrane.series_mohm
+        found["membrane_pf"] = membrane and membrane.membrane_pf
+        folder.write_json({**found, "devices": devices, "notes": notes})
+        say("\n".join([found["summary"], *notes, "The LED is dark."]))
 
 
 def _span(channels: list[str]) -> str:

@@ -20,7 +20,10 @@ from odesim import load_model, read_recordings
 from odesim.control import Discrimination
 from odesim.hardware import NidaqSettings, SimulatedDevice, VirtualCell
 from odesim.hardware.health import HealthLimits
+from odesim.hardware.membrane_test import MembraneTest
 from odesim.scripts.cli.config import Composer
+from odesim.scripts.rigs.nidaq import describe_membrane
+from odesim.scripts.store.run_folder import RunFolder
 
 CARD = ("hardware=nidaq", "hardware.dark_gap_ms=0", "out=run")
 SIMULATED = ("hardware.simulate=true", "hardware.speed=1000", "reference.noise=0.002")
@@ -38,7 +41,9 @@ def stored(run):
 
 def test_the_keys_have_the_librarys_defaults():
     config, _ = Composer("discriminate").compose({"hardware": "nidaq"})
-    assert asdict(NidaqSettings()).items() <= config["hardware"].items()
+    assert asdict(NidaqSettings()).items() - config["hardware"].items() == {
+        ("simulated_clock", None)
+    }
     assert asdict(HealthLimits()) == config["health"]
 
 
@@ -167,6 +172,7 @@ def test_killed_runs_lose_nothing_and_reach_the_same_verdict(small):
         "hardware.max_dose_s=1e-9",
         "health.min_response=2",
         "rounds=0",
+        "hardware.test_pulse_mv=50",
     ],
 )
 def test_an_impossible_bench_is_refused_and_leaves_no_folder(odesim, rehearsal, tmp_path, bad):
@@ -185,6 +191,30 @@ def test_the_rig_check_lists_the_card_and_measures_the_pulse(
     assert result["half_rise_ms"] == pytest.approx(np.log(2) / 0.3, abs=0.15)
     odesim.succeeds("rig", *SIMULATED, "pulse=0", "out=dark")
     assert read_result(tmp_path / "dark")["response"] is None
+
+
+def test_the_rig_check_measures_the_clamp_and_reports_it(odesim, tmp_path, read_result):
+    held = ("hardware.holding_mv=-60", "reference.artefacts=typical", "reference.series_mohm=5")
+    printed = odesim.succeeds("rig", *SIMULATED, *held, "out=run")
+    result = read_result(tmp_path / "run")
+    assert (result["series_mohm"], result["membrane_pf"]) == pytest.approx((5, 25), rel=0.02)
+    assert printed.count("series resistance of") == 1
+    assert "series resistance of" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+def test_a_stated_filter_that_the_transient_contradicts_gets_a_warning():
+    found = MembraneTest("Found.", 3, 20, 2040)
+    assert describe_membrane(found, {"amplifier": {"filter_hz": 2000}}) == ["Found."]
+    assert "about 2000 Hz" in describe_membrane(found, {"amplifier": {"filter_hz": 10_000}})[1]
+
+
+def test_a_rehearsal_with_faults_stores_its_rests_and_its_clamp(odesim, small, tmp_path):
+    keys = ("hardware=nidaq", "hardware.holding_mv=-60", "reference.artefacts=typical", "rounds=2")
+    printed = odesim.succeeds("discriminate", *small, *SIMULATED, *keys, "out=run")
+    first, second = map(RunFolder(tmp_path / "run").read_recording, (1, 2))
+    assert (first.rest_ms, second.rest_ms, second.gap_ms) == (None, 2000, 2000)
+    assert second.amplifier.series_mohm == pytest.approx(3, rel=0.02)
+    assert "series resistance of" in printed
 
 
 def test_a_labs_own_file_sets_the_wiring(odesim, tmp_path):

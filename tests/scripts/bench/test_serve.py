@@ -15,6 +15,7 @@ import pytest
 from odesim import InputError, hardware, load_model
 from odesim.control import Discrimination
 from odesim.hardware import Client, RigError, VirtualCell
+from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.web.server import check_address
 
 TOKEN = "a-token-for-the-tests"
@@ -22,7 +23,7 @@ TOKEN = "a-token-for-the-tests"
 OCTAVE_RIG = """
 try, stranger = OdesimClient(url, 'wrong'); stranger.ask(); catch e, disp(e.message), end
 client = OdesimClient(url);
-randn('state', 1);
+randn('state', 1); rest = [];
 s = client.ask();
 try, client.tell([1 2 3]); catch e, disp(e.message), end
 while ~isempty(s)
@@ -37,7 +38,8 @@ while ~isempty(s)
     x = P * x;
   end
   sweeps = [zeros(1, 200) y] - 30 + 4 * randn(s.repeats, 200 + numel(y));
-  client.tell(sweeps, 'unit', 'pA', 'pre_samples', 200);
+  client.tell(sweeps, 'unit', 'pA', 'pre_samples', 200, 'rest_ms', rest);
+  rest = 3500;
   s = client.ask();
 end
 printf('%s, %s\\n', client.verdict.outcome, client.verdict.winner);
@@ -75,6 +77,8 @@ def test_the_octave_client_reaches_the_true_model(served, tmp_path, read_result,
     result = read_result(tmp_path / "run")
     assert (result["winner"], result["unit"]) == ("opsin4", "pA")
     assert result["rounds"][0]["health"]["holding"] == pytest.approx(-30, abs=1)
+    recordings = map(RunFolder(tmp_path / "run").read_recording, (1, 2))
+    assert [(one.rest_ms, one.gap_ms) for one in recordings] == [(2000, 2000), (3500, 2000)]
     files = [path for path in (tmp_path / "run").rglob("*") if path.is_file()]
     assert not any(TOKEN.encode() in path.read_bytes() for path in files)
 
@@ -106,6 +110,7 @@ def test_each_bad_request_is_refused_and_the_run_goes_on(served, cell, tmp_path,
             (400, "5 samples", good | {"output": sweeps.T.tolist()}, {}),
             *((400, "finite", good | {"output": [x, *row[1:]]}, {}) for x in (np.nan, None, "1")),
             (400, "dt_ms", good | {"dt_ms": 0.0005}, {}),
+            *((400, "rest_ms", good | {"rest_ms": x}, {}) for x in (-1, "2", np.inf, True, 2e12)),
             (400, "unit", good | {"unit": ["nA"]}, {}),
             (400, "input", good | {"input": [0, 1]}, {}),
             (409, "round 1 is next", good | {"round": 2}, {}),
@@ -131,10 +136,12 @@ def test_each_bad_request_is_refused_and_the_run_goes_on(served, cell, tmp_path,
         second = cell.record(client.ask()).repeats
         with pytest.raises(InputError, match='round 1 had "nA"'):
             client.tell(second, unit="pA")
-        client.tell(second, dt_ms=0.4999, pre_samples=np.int64(0))
+        client.tell(second, dt_ms=0.4999, pre_samples=np.int64(0), rest_ms=np.float32(0))
         assert client.ask() is None and status.result(timeout=60) == 0
     assert len(read_result(tmp_path / "run")["rounds"]) == 2
     np.testing.assert_array_equal(np.load(tmp_path / "run/raw/001.npz")["sweeps"], sweeps)
+    recordings = map(RunFolder(tmp_path / "run").read_recording, (1, 2))
+    assert [(one.rest_ms, one.gap_ms) for one in recordings] == [(2000, 2000), (0, 2000)]
     with pytest.raises(RigError, match="resume=true"):
         Client(url, patience_s=0).ask()
 
