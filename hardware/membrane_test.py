@@ -87,7 +87,7 @@ def analyse(current_na: Array, dt: float, step_mv: float) -> MembraneTest:
     edges = current_na[half - before : -before].reshape(_CYCLES, 2, half)
     # Each step less its return has no holding current or drift left in it. The unit is µS.
     cycles = (edges[:, 0] - edges[:, 1]) / 2 / step_mv
-    time, mean = (np.arange(half) - before) * dt, cycles.mean(axis=0)
+    time, mean = (np.arange(half, dtype=np.float64) - before) * dt, cycles.mean(axis=0)
     noise = float(np.sqrt(cycles.var(axis=0, ddof=1).mean() / _CYCLES))
     transient = (mean - np.median(mean[half // 2 :]))[before:]
     peak = float(transient.max())

@@ -3,6 +3,7 @@
 import zlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odesim.hardware.light import Led
 from odesim.hardware.nidaq.settings import NidaqSettings
@@ -86,13 +87,15 @@ class Patch:
         current = circuit.answer_to_command(steps_mv, dt, self.artefacts)
         current += self._noise(random, len(volts), dt)
         if self._preparation is not None:
-            current += self._preparation.baseline(dt * np.arange(len(volts)), sweep - 1)
+            current += self._preparation.baseline(Stimulus(volts, dt).time, sweep - 1)
         return self._amplify(current, steps_mv != 0, sweep, fault)
 
     def _noise(self, random: np.random.Generator, samples: int, dt: float) -> Array:
         return self.ideal.noise * unit_noise(random, (1, samples), dt, self.ideal.noise_tau_ms)[0]
 
-    def _amplify(self, current: Array, driven: Array, sweep: int, fault: str | None) -> Array:
+    def _amplify(
+        self, current: Array, driven: NDArray[np.bool_], sweep: int, fault: str | None
+    ) -> Array:
         """From nA to volts, with the seal's own current and any injected fault."""
         if fault in ("lost_cell", "noise"):
             random = np.random.default_rng([self.ideal.seed, sweep])

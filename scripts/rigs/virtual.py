@@ -37,13 +37,21 @@ def check_cell(config: Mapping[str, Any]) -> str:
         check_number(f"reference.{key}", reference[key], at_least=0)
     check_choice("reference.method", reference["method"], METHODS)
     make_protocol(config)
-    # Only the tasks that run many loops have a device.
-    if make_artefacts(config) and "device" in config and batch_solver(config):
-        raise InputError(
-            "These loops would run as one batch, whose cells are ideal. Leave out the artefacts "
-            "under reference., or use device=cpu fit.optimizer=lm fit.solver=auto."
-        )
+    if make_artefacts(config):
+        _check_task_takes_artefacts(config)
     return read_declaration(_model_and_values(reference)[0]).name
+
+
+def _check_task_takes_artefacts(config: Mapping[str, Any]) -> None:
+    remedy = "Leave out reference.artefacts and the keys of its faults"
+    if config.get("show") == "quantiles":
+        raise InputError(f"show=quantiles draws its sweeps from an ideal cell. {remedy}.")
+    # Only the tasks that run many loops have a device.
+    if "device" in config and batch_solver(config):
+        raise InputError(
+            f"These loops would run as one batch, whose cells are ideal. {remedy}, or use "
+            "device=cpu fit.optimizer=lm fit.solver=auto."
+        )
 
 
 def make_artefacts(config: Mapping[str, Any]) -> Artefacts:

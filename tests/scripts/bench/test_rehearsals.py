@@ -30,7 +30,8 @@ def test_each_fault_overrides_the_preset_and_can_be_turned_off():
         ("discriminate reference.artefacts=typcal", 'Did you mean "typical"'),
         ("discriminate reference.filter_hz=5", "reference.filter_hz is 5"),
         ("discriminate reference.recovery_ms=5000", "memory"),
-        ("table1 reference.artefacts=typical fit.solver=scan", "one batch"),
+        ("table1 reference.artefacts=typical fit.optimizer=adam", "one batch"),
+        ("figure reference.hum=0.01 show=quantiles fit.optimizer=lm", "ideal cell"),
     ],
 )
 def test_faults_that_cannot_be_had_are_refused_and_leave_no_folder(odesim, tmp_path, line, says):
