@@ -10,9 +10,10 @@ import torch
 from torch import nn
 
 from odesim.errors import InputError, check_number
+from odesim.fitting.artefacts.limits import RigLimits
+from odesim.fitting.artefacts.search import Found, RigSearch, Standard
 from odesim.fitting.result import Fit, summarise
-from odesim.fitting.search.multistart import Race
-from odesim.fitting.search.problem import Search
+from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
@@ -22,51 +23,45 @@ _ADAM_STAGE = 100  # steps
 
 
 class FitModule(StagedModule):
-    """Its parameter `z` holds the best points so far, best first."""
+    """Its parameter `z` is the point that Adam moves, and `found` holds the best points so far."""
 
-    def __init__(
-        self, search: Search, deadline: float, progress: Callable[[str], None] | None
-    ) -> None:
+    def __init__(self, search: RigSearch, progress: Callable[[str], None] | None) -> None:
         super().__init__()
-        self.search, self.deadline, self.progress = search, deadline, progress
-        self.z = nn.Parameter(search.first_start())
-        self.gram = torch.empty(0)  # of the first of them, once it is final
+        self.search, self.progress = search, progress
+        self.z = nn.Parameter(search.plain.first_start())
+        self.found: Found | None = None
 
     def configure_optimizers(self) -> Any:
-        settings = self.search.settings
+        settings = self.search.plain.settings
         if settings.optimizer == "adam":
             return torch.optim.Adam([self.z], lr=settings.learning_rate)
         return None  # Levenberg-Marquardt keeps its state in a Descent
 
     def stages(self) -> Iterator[None]:
-        search = self.search
-        run = self._adam() if search.settings.optimizer == "adam" else self._levenberg_marquardt()
-        for stage in run:
-            if self.progress:
-                self.progress(f"{search.model.name}: {stage}, RMSE {search.rmse(self.z.data):.4g}")
+        adam = self.search.plain.settings.optimizer == "adam"
+        for stage, self.found in self._adam() if adam else self.search.stages():
+            if self.progress and stage:
+                problem, z, _ = self.found
+                self.progress(f"{problem.model.name}: {stage}, RMSE {problem.rmse(z):.4g}")
             yield
 
-    def _levenberg_marquardt(self) -> Iterator[str]:
-        for stage, state in Race(self.search, self.deadline).stages():
-            self.z.data, self.gram = state.z[state.cost.isfinite()], state.gram[0]
-            yield stage
-
-    def _adam(self) -> Iterator[str]:
-        search, optimizer = self.search, self.trainer.optimizers[0]
-        scale = len(search.recordings[-1]) * search.artefacts.output_size**2
+    def _adam(self) -> Iterator[tuple[str, Found]]:
+        problem = self.search.plain.through(self.search.limits.stated)
+        optimizer = self.trainer.optimizers[0]
+        scale = len(problem.recordings[-1]) * problem.output_size**2
         sound = self.z.detach().clone()
-        for step in range(1, search.settings.adam_steps + 1):
-            gram = search.whole(self.z.detach())
+        for step in range(1, problem.settings.adam_steps + 1):
+            gram = problem.whole(self.z.detach())
             if not gram.isfinite().all():  # forward Euler has become unstable
                 self.z.data = sound
                 break
             sound = self.z.detach().clone()
             self.z.grad = 2 * gram[:, :-1, -1] / scale
             optimizer.step()
-            self.z.data.clamp_(*search.box)
+            self.z.data.clamp_(*problem.box)
             if step % _ADAM_STAGE == 0:
-                yield f"{step} steps of Adam"
-        self.gram = search.whole(self.z.detach())[0]
+                yield f"{step} steps of Adam", Found(problem, self.z.detach(), gram[0])
+        yield "", Found(problem, self.z.detach(), problem.whole(self.z.detach())[0])
 
 
 def fit(
@@ -81,22 +76,44 @@ def fit(
 ) -> Fit:
     """Fit a copy of the model to the recordings by least squares.
 
+    By default the fit allows for the rig, for rundown and for the cell's memory, where the data
+    call for them. The recordings are taken to be of one cell, in the order in which they were made.
+
     Args:
         warm: An earlier fit of this model, whose best points join the starts.
         budget_s: After this long, skip further starts and finish with the best point so far.
         progress: Is given a line of text after each stage.
     """
-    settings = settings or FitSettings()
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
+    how = seed, warm, budget_s, progress
+    return fit_to_standard(model, recordings, settings or FitSettings(), None, *how)
+
+
+def fit_to_standard(
+    model: Model,
+    recordings: Sequence[Recording],
+    settings: FitSettings,
+    standard: Fit | None,
+    seed: int,
+    warm: Fit | None,
+    budget_s: float,
+    progress: Callable[[str], None] | None,
+) -> Fit:
+    """`fit`, where a rival's fit to the same recordings may set the noise and the baseline."""
     check_number("seed", seed, at_least=0, whole=True)
     check_fittable(model, recordings)
-    minima = warm.minima if warm else None
-    deadline = time.monotonic() + budget_s
-    search = Search(model, recordings, settings, [seed, len(recordings)], minima)
-    module = FitModule(search, deadline, progress)
+    deadline, limits = time.monotonic() + budget_s, RigLimits(model, recordings, settings)
+    minima, rig = (warm.minima, warm.observation) if warm else (None, None)
+    problem = FitProblem(model, recordings, settings, limits.plain, [seed, len(recordings)], minima)
+    shared = None
+    if standard and limits.is_open and math.isfinite(standard.rmse):
+        shared = Standard(standard.noise(recordings), standard.observation.baseline)
+    module = FitModule(RigSearch(problem, limits, rig, shared, deadline), progress)
     train(module)
+    found, module.found = module.found, None
     del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
-    return summarise(search, module.z.detach(), module.gram)
+    assert found
+    return summarise(found, limits)
 
 
 def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:

@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from odesim.fitting.objective import delayed
-from odesim.fitting.search.problem import Search
+from odesim.fitting.artefacts.description import Artefact, describe_artefacts, rig_notes
+from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
+from odesim.fitting.artefacts.search import Found
+from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.residuals import SweepNoise
 from odesim.models.base import Model
+from odesim.prediction.experiment import Experiment, lead_of, single_sweeps
+from odesim.prediction.observation import IDEAL, Observation
+from odesim.prediction.replay import Explained, Replay
 from odesim.recording import Array, Recording, Stimulus
-from odesim.solvers import respond
 
 # A parameter whose standard error passes this factor is flagged.
 _LOOSE = 10.0
@@ -23,16 +29,20 @@ _SLIGHT_OFFSET = 0.005  # of the output's size
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """
+    """A model fitted to recordings, with the rig that it was seen through.
+
     Attributes:
-        model: A copy of the model with the fitted values, in the data's units.
-        rmse: Over all samples that count, in the output's unit.
+        model: A copy of the model with the fitted values, in the data's units. It is the bare cell.
+        rmse: Of the whole prediction, rig included, over all samples that count.
         flags: For each parameter that should not be trusted, the reason.
-        delay_ms, offset, gains: The rig's artefacts: 0, 0 and ones unless they were fitted.
+        delay_ms, offset, gains: 0, 0 and ones, unless the settings asked to fit them.
         predictions: The fitted trace of each recording, artefacts included.
         notes: Remarks for the user.
         minima: The free parameters (rows, free) at the best distinct minima, best first. A refit
             starts from them.
+        artefacts: What the fit allows for, by name: each one's `value`, `unit` and `source`, and
+            what it is `confounded_with`. It is empty where the data show none.
+        recordings: Those that it was fitted to.
     """
 
     model: Model
@@ -45,6 +55,26 @@ class Fit:
     notes: tuple[str, ...]
     settings: FitSettings = field(repr=False)
     minima: Tensor = field(repr=False)
+    artefacts: dict[str, Artefact] = field(default_factory=dict)
+    recordings: tuple[Recording, ...] = field(default=(), repr=False)
+    _replay: Replay | None = field(default=None, repr=False)
+    _explained: tuple[Explained, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def at(
+        cls,
+        model: Model,
+        rig: Observation,
+        recordings: Sequence[Recording],
+        settings: FitSettings,
+        minima: Tensor,
+    ) -> Self:
+        """The fit that has these values, as yet without flags, notes or a list of artefacts."""
+        replay, explained = Replay(model, rig, settings.solver, settings.method).through(recordings)
+        predictions = tuple(one.prediction for one in explained)
+        scalars = rmse(recordings, predictions), dict[str, str](), rig.delay_ms, rig.offset
+        kept = tuple(recordings), replay, tuple(explained)
+        return cls(model, *scalars, rig.gains, predictions, (), settings, minima, {}, *kept)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -55,26 +85,50 @@ class Fit:
         """The number of the model's parameters that were free."""
         return self.minima.shape[1]
 
+    @property
+    def replay(self) -> Replay:
+        """The model behind its rig, in the state that the recordings left it in."""
+        replay = self._replay or Replay(self.model, IDEAL, first=len(self.gains) - 1)
+        asked: dict[str, Any] = {n: getattr(self, n) for n in ("delay_ms", "offset", "gains")}
+        rig = replace(replay.observation, **asked)
+        solver, method = self.settings.solver, self.settings.method
+        return replace(replay, model=self.model, observation=rig, solver=solver, method=method)
+
+    @property
+    def observation(self) -> Observation:
+        return self.replay.observation
+
     def predict(self, stimulus: Stimulus) -> Array:
-        """What the rig would record next, so with the newest recording's gain."""
-        return _trace(
-            self.model, self.settings, stimulus, self.delay_ms, self.offset, self.gains[-1]
-        )
+        """What the rig would record next: with the repeats, gaps, gain and holding current of the
+        newest recording, and from the state that it left."""
+        return self.replay.predict(stimulus)
+
+    def uncertain_rig(self, recordings: Sequence[Recording] = ()) -> RigCoordinates:
+        """Its rig, with every value free that intervals and designs must allow for."""
+        limits = RigLimits(self.model, recordings or self.recordings, self.settings)
+        return limits.uncertain(self.observation)
+
+    def without_artefacts(self, recordings: Sequence[Recording]) -> list[Recording]:
+        """The recordings of this fit, less their baselines and less what it explains of the
+        differences between repeats. What then differs between repeats is noise."""
+        return [one.plain for one in self._explained] or list(recordings)
+
+    def noise(self, recordings: Sequence[Recording]) -> SweepNoise:
+        """What it leaves unexplained in each single sweep of those recordings."""
+        residuals, plains = [], self.without_artefacts(recordings)
+        for recording, plain, y in zip(recordings, plains, self.predictions, strict=True):
+            sweeps = single_sweeps(plain)
+            misfit = (recording.output - y).reshape(sweeps.shape[1:])
+            residuals += list(sweeps - sweeps.mean(axis=0) + misfit)
+        peak = max(float(np.abs(plain.output[plain.counted]).max()) for plain in plains)
+        return SweepNoise(Experiment.of(recordings, each_repeat=True), residuals, peak)
 
 
-def _trace(
-    model: Model,
-    settings: FitSettings,
-    stimulus: Stimulus,
-    delay: float,
-    offset: float,
-    gain: float,
-) -> Array:
-    y = respond(model, stimulus, solver=settings.solver, method=settings.method)
-    if delay:
-        time, lag = torch.from_numpy(stimulus.time), torch.tensor([delay], dtype=torch.float64)
-        y = delayed(torch.from_numpy(y)[None], time, lag)[0][0].numpy()
-    return gain * y + offset
+def behind_any_rig(model: Model, recording: Recording, settings: FitSettings) -> Fit:
+    """The model at its own values, with every artefact that a fit could come to use. Working with
+    it compiles what a later fit will need."""
+    rig = RigLimits(model, [recording], settings).open.observation
+    return Fit.at(model, rig, [recording], settings, torch.empty(0, 0))
 
 
 def rmse(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:
@@ -85,35 +139,34 @@ def rmse(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float
     return math.sqrt(mean) if math.isfinite(mean) else math.inf
 
 
-def summarise(search: Search, z: Tensor, gram: Tensor) -> Fit:
-    """The fit at the first of the points z (rows, coordinates), which has that Gram matrix."""
-    coordinates, recordings = search.coordinates, search.recordings
+def summarise(found: Found, limits: RigLimits) -> Fit:
+    """The fit at the best of the points that a search found."""
+    problem, z, gram = found
+    coordinates, recordings = problem.coordinates, problem.recordings
     minima = coordinates.values(z[:, : len(coordinates.free)])
-    model = search.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
-    found = search.artefacts.split(z[:1, minima.shape[1] :])
-    delay, offset, gains = found[0].item(), found[1].item(), found[2][0].tolist()
-    predictions = tuple(
-        _trace(model, search.settings, recording.stimulus, delay, offset, gain)
-        for recording, gain in zip(recordings, gains, strict=True)
-    )
-    error = rmse(recordings, predictions)
-    flags = _flags(search, z[0], gram, error)
-    return Fit(
-        model,
-        error,
-        flags,
-        delay,
-        offset,
-        tuple(gains),
-        predictions,
-        _notes(search, predictions, error) + _gain_notes(gains),
-        search.settings,
-        minima,
+    model = problem.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
+    rig = problem.rig.at(z[0, minima.shape[1] :])
+    fit = Fit.at(model, rig, recordings, problem.settings, minima)
+    if problem.settings.offset and rig.baseline.holding:  # the offset is the sweeps' common part
+        mean = np.concatenate([one.baselines[:, 0] for one in fit._explained]).mean()
+        rig = replace(rig, offset=rig.offset + float(mean))
+        fit = Fit.at(model, rig, recordings, problem.settings, minima)
+    baselines = np.concatenate([one.baselines for one in fit._explained])
+    artefacts = describe_artefacts(rig, limits, recordings, baselines)
+    notes = *_notes(problem, fit), *_gain_notes(rig.gains), *limits.notes
+    return replace(
+        fit,
+        flags=_flags(problem, z[0], gram, fit.rmse),
+        notes=(*notes, *rig_notes(artefacts, recordings)),
+        artefacts=artefacts,
     )
 
 
-def _notes(search: Search, predictions: Sequence[Array], error: float) -> tuple[str, ...]:
-    name, recordings = search.model.name, search.recordings
+def _notes(problem: FitProblem, fit: Fit) -> tuple[str, ...]:
+    name, error = problem.model.name, fit.rmse
+    recordings = fit.without_artefacts(problem.recordings)
+    triples = zip(fit.predictions, problem.recordings, recordings, strict=True)
+    predictions = [y - (whole.output - plain.output) for y, whole, plain in triples]
     if error > 0.9 * rmse(recordings, [np.zeros_like(y) for y in predictions]):
         pairs = zip(recordings, predictions, strict=True)
         opposed = not sum(np.vdot(r.output[r.counted], y[r.counted]) for r, y in pairs) > 0
@@ -123,8 +176,12 @@ def _notes(search: Search, predictions: Sequence[Array], error: float) -> tuple[
             else "Check that the response stands out from the noise."
         )
         return (f"{name} explains almost none of the signal. {advice}",)
-    gap = 0.0 if search.settings.offset else _baseline_gap(recordings, predictions)
-    if abs(gap) > _SLIGHT_OFFSET * search.artefacts.output_size:
+    gap = (
+        0.0
+        if problem.settings.offset or fit.observation.baseline.holding
+        else _baseline_gap(recordings, predictions)
+    )
+    if abs(gap) > _SLIGHT_OFFSET * problem.output_size:
         size = f"{gap:.3g} {recordings[0].channel.unit}".strip()
         return (
             f"Before the input changes, the data are {size} away from {name}. Subtract the holding "
@@ -146,25 +203,24 @@ def _baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array])
     """The mean residual before the first change of input, if it is clear of the noise there."""
     parts = []
     for recording, y in zip(recordings, predictions, strict=True):
-        u = recording.stimulus.input.reshape(len(y), -1)
-        lead = slice(int((u != u[0]).any(axis=1).argmax()))
+        lead = slice(lead_of(recording.stimulus.input))
         parts.append((recording.output[lead] - y[lead])[recording.counted[lead]].ravel())
     gaps = np.concatenate(parts)
     return float(gaps.mean()) if len(gaps) > 10 and abs(gaps.mean()) > 2 * gaps.std() else 0.0
 
 
-def _flags(search: Search, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:
-    coordinates, (low, high) = search.coordinates, search.box
-    names = coordinates.names + search.artefacts.names
+def _flags(problem: FitProblem, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:
+    coordinates, (low, high) = problem.coordinates, problem.box
+    names = [*coordinates.names, *map(_flag_name, problem.rig.observation.free)]
     hessian = gram[:-1, :-1].nan_to_num(0, 0, 0)
     # Even a perfect fit cannot see what moves the output by less than the solver's own error.
-    variance = max(error, 1e-7 * search.artefacts.output_size) ** 2
+    variance = max(error, 1e-7 * problem.output_size) ** 2
     strengths, directions = torch.linalg.eigh(hessian / variance)
     loose = (directions**2 / strengths.clamp(min=1e-6)).sum(1).sqrt() > math.log(_LOOSE)
     flags, at_lows, at_highs = {}, (z < low + 1e-3).tolist(), (z > high - 1e-3).tolist()
     for i, (name, at_low, at_high) in enumerate(zip(names, at_lows, at_highs, strict=True)):
         own = i < len(coordinates.names)
-        if at_low or at_high:
+        if name and (at_low or at_high):
             side = "lower" if at_low != (own and coordinates.unit[i] < 0) else "upper"
             flags[name] = f"at its {side} bound"
             if own and not (coordinates.low if at_low else coordinates.high)[i].isfinite():
@@ -174,3 +230,10 @@ def _flags(search: Search, z: Tensor, gram: Tensor, error: float) -> dict[str, s
         elif own and loose[i] and coordinates.logarithmic[i]:
             flags[name] = f"not pinned down: the data leave it free by over {_LOOSE:g} times"
     return flags
+
+
+def _flag_name(name: str) -> str:
+    """Of a value of the rig. Those that are listed as artefacts have no flag."""
+    if name.startswith("gain"):
+        return f"gain of recording {int(name.split()[1]) + 1}"
+    return {"delay_ms": "delay", "offset": "offset"}.get(name, "")

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from odesim.errors import check_choice, check_number
+from odesim.errors import InputError, check_choice, check_number
+from odesim.recording import Amplifier
 from odesim.solver_names import check_solver
 
 
@@ -20,6 +21,9 @@ class FitSettings:
         gain: Also fit a factor for each recording after the first, as for a cell that runs down.
         adam_steps, learning_rate: For "adam", which moves rates on a log scale.
         solver, method: As for `odesim.simulate`.
+        artefacts: "auto" allows for the rig, for rundown and for the cell's memory, where the data
+            call for them. "none" fits the bare model, from rest in every recording.
+        amplifier: What is known of the rig. It overrides what the recordings say.
     """
 
     optimizer: str = "lm"
@@ -32,8 +36,13 @@ class FitSettings:
     learning_rate: float = 0.02
     solver: str = "auto"
     method: str = "auto"
+    artefacts: str = "auto"
+    amplifier: Amplifier = Amplifier()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
+        check_choice("artefacts", self.artefacts, ("auto", "none"))
+        if not isinstance(self.amplifier, Amplifier):
+            raise InputError(f"amplifier is {self.amplifier!r:.80}. Give an odesim.Amplifier.")
         check_choice("optimizer", self.optimizer, ("lm", "adam"))
         check_solver(self.solver, self.method)
         check_number("starts", self.starts, at_least=1, at_most=10_000, whole=True)

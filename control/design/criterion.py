@@ -1,17 +1,21 @@
 """The paper's Eq. 7: what makes one stimulus more telling than another."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from odesim.control.design.rival import Response, Rival
 from odesim.control.design.space import DesignSettings, StimulusSpace
 from odesim.models.base import Model
-from odesim.models.layout import Layout
 from odesim.recording import Array, Stimulus
-from odesim.solvers import simulate
+
+if TYPE_CHECKING:
+    from odesim.fitting.result import Fit
 
 
 def disagreement(outputs: Sequence[Tensor]) -> Tensor:
@@ -36,15 +40,14 @@ class Criterion:
 
     def __init__(
         self,
-        models: Sequence[Model],
+        models: "Sequence[Model | Fit]",
         space: StimulusSpace,
         settings: DesignSettings,
         previous: Sequence[Stimulus],
         solver: str,
         method: str,
     ) -> None:
-        with torch.no_grad():
-            self.models = [(model, Layout(model).vector()) for model in models]
+        self.rivals = [Rival(model, previous, solver, method) for model in models]
         self.space, self.settings, self.solver, self.method = space, settings, solver, method
         self.span = abs(space.strongest - space.rest)
         self.low, self.high = ((end - space.rest) / self.span for end in (space.low, space.high))
@@ -82,10 +85,16 @@ class Criterion:
         return self.separation_under(self.inputs(w))
 
     def separation_under(self, u: Tensor) -> Tensor:
-        dt, solver, method = self.space.dt_ms, self.solver, self.method
-        return disagreement(
-            [simulate(m, u, dt, solver=solver, method=method, parameters=p) for m, p in self.models]
-        )
+        return disagreement([response(u) for response in self._responses])
+
+    @cached_property
+    def at_rest(self) -> Stimulus:
+        """The stimulus that never leaves rest."""
+        return self.space.stimulus(np.full(self.space.steps, self.space.rest))
+
+    @cached_property
+    def _responses(self) -> list[Response]:
+        return [rival.response(rival.theta, self.at_rest) for rival in self.rivals]
 
     def gain(self, w: Tensor) -> Tensor:
         """What the stimulus is for, before its costs."""

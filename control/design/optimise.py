@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,12 +16,16 @@ from odesim.control.design.ascent import ascend
 from odesim.control.design.criterion import Criterion, disagreement
 from odesim.control.design.exchange import Exchange, can_exchange
 from odesim.control.design.information import InformedCriterion
+from odesim.control.design.rival import model_of
 from odesim.control.design.space import DesignSettings, StimulusSpace
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
 from odesim.recording import Stimulus
 from odesim.solvers import respond
 from odesim.solvers.system import system_of
+
+if TYPE_CHECKING:
+    from odesim.fitting.result import Fit
 
 _SCALE_ITERATIONS, _SCALE_SWEEPS = 8, 2
 _INFORMED_STARTS = 3  # each costs a simulation for every parameter, and gets a third of the steps
@@ -39,12 +44,15 @@ class Design:
     message: str
 
 
-def separation(models: Sequence[Model], stimulus: Stimulus) -> float:
-    """The RMS difference of two models' outputs. Of more, its geometric mean over the pairs."""
+def separation(models: "Sequence[Model | Fit]", stimulus: Stimulus) -> float:
+    """The RMS difference of two models' outputs. Of more, its geometric mean over the pairs.
+
+    For fits, it is the difference of what they predict for the next recording.
+    """
     if len(models) < 2:
         return 0.0
-    outputs = [torch.from_numpy(respond(model, stimulus))[None] for model in models]
-    return math.sqrt(disagreement(outputs).item())
+    traces = (respond(m, stimulus) if isinstance(m, Model) else m.predict(stimulus) for m in models)
+    return math.sqrt(disagreement([torch.from_numpy(y)[None] for y in traces]).item())
 
 
 def check_rivals(models: Sequence[Model], fewest: int = 2) -> None:
@@ -59,7 +67,7 @@ def check_rivals(models: Sequence[Model], fewest: int = 2) -> None:
 
 
 def design_stimulus(
-    models: Sequence[Model],
+    models: "Sequence[Model | Fit]",
     space: StimulusSpace | None = None,
     settings: DesignSettings | None = None,
     *,
@@ -73,6 +81,8 @@ def design_stimulus(
     """Maximise the criterion of the settings over the space, with the models' values as they stand.
 
     Args:
+        models: Bare models, or their fits. With fits, the design allows for the rig and starts
+            from the state that the cell is in.
         previous: Earlier stimuli, oldest first, which the new one should differ from. The
             criteria "refit" and "precision" take the models to be fitted to their recordings.
         noise: Its deviation in those, for the same two criteria. It matters little.
@@ -81,7 +91,7 @@ def design_stimulus(
     """
     deadline = time.monotonic() + budget_s
     space, settings = space or StimulusSpace(), settings or DesignSettings()
-    check_rivals(models, fewest=1 if settings.criterion == "precision" else 2)
+    check_rivals(list(map(model_of, models)), fewest=1 if settings.criterion == "precision" else 2)
     check_number("seed", seed, at_least=0, whole=True)
     check_number("noise", noise, at_least=0)
     problem = (models, space, settings, previous, solver, method)
@@ -91,7 +101,8 @@ def design_stimulus(
     starts = criterion.of_levels(space.telegraph(random, np.arange(settings.starts) % 2))
     exchanges = _exchanges(criterion, starts)
     w, failure = None, ""
-    if len(exchanges) == 1 and not informed:
+    # An exchange knows no rig, so behind one it only gives the starts.
+    if len(exchanges) == 1 and not informed and all(rival.is_bare for rival in criterion.rivals):
         w = _by_exchange(criterion, exchanges[0], deadline)
     if w is None:
         starts = _promising(criterion, starts, exchanges, deadline)
@@ -111,7 +122,7 @@ def _exchanges(criterion: Criterion, starts: Tensor) -> list[Exchange]:
     """One for each pair of models, or none."""
     if criterion.settings.method != "auto" or criterion.solver not in ("auto", "compiled"):
         return []
-    traced = [(system_of(model), theta.numpy()) for model, theta in criterion.models]
+    traced = [(system_of(rival.model), rival.theta[0].numpy()) for rival in criterion.rivals]
     able = [(s, theta) for s, theta in traced if s and can_exchange(s, criterion.space)]
     pairs = combinations(able if len(able) == len(traced) else [], 2)
     exchanges = [Exchange(pair, criterion.space, starts.numpy()) for pair in pairs]
@@ -144,7 +155,7 @@ def _promising(
         )
         distinct = np.stack(list({w.tobytes(): w for w in in_turn}.values())[: len(half)])
         half[: len(distinct)] = criterion.project(torch.from_numpy(distinct))
-    elif informed and len(criterion.models) > 1:
+    elif informed and len(criterion.rivals) > 1:
         climb = (criterion.separation, criterion.project, half, _SCALE_ITERATIONS, deadline)
         half[:] = ascend(*climb)[0]
     if not informed:

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from odesim.control.design.optimise import check_rivals
+from odesim.control.discrimination.caveats import rig_caveat
 from odesim.control.discrimination.checks import check_names
 from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
 from odesim.control.discrimination.wording import above_noise, listed
 from odesim.errors import InputError
-from odesim.fitting.module import check_fittable, fit
+from odesim.fitting.module import check_fittable
 from odesim.fitting.result import Fit
+from odesim.fitting.rivals import fit_rivals
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.noise import responds
 from odesim.models.base import Model
@@ -57,21 +59,24 @@ def compare(
             "No recording shows a response above its noise, so none can rank the candidates. "
             "Check the channels."
         )
-    fits = {m.name: fit(m, recordings, fitting, seed=seed, progress=progress) for m in models}
+    fits = fit_rivals(models, recordings, fitting or FitSettings(), seed=seed, progress=progress)
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
 
     def shortfall(name: str) -> float:
-        return evidence.likelihood(best_fit, name) + evidence.complexity[name] * evidence.charge
+        lost = evidence.likelihood(best_fit, name) * (not evidence.is_slight(best_fit, name))
+        return lost + evidence.complexity[name] * evidence.charge
 
     ranking = tuple(sorted(fits, key=shortfall))
     unbeaten = [
         n for n in ranking if evidence.fit_odds(ranking[0], n) < math.log(EvidenceRule.odds)
     ]
     contenders = tuple(dict.fromkeys([*unbeaten, *ranking]))[: max(2, len(unbeaten))]
-    sentence = (
-        f"{ranking[0]} ranks first on these recordings, then {listed(ranking[1:])}. "
-        f"{above_noise(evidence, ranking[0], recordings[0])}. A fit is no verdict: record the "
-        f"next stimulus to test {listed(contenders)}."
+    parts = (
+        f"{ranking[0]} ranks first on these recordings, then {listed(ranking[1:])}.",
+        f"{above_noise(evidence, ranking[0], recordings[0])}.",
+        rig_caveat(fits, evidence, ranking, seed),
+        f"A fit is no verdict: record the next stimulus to test {listed(contenders)}.",
     )
+    sentence = " ".join(filter(None, parts))
     return Comparison(fits, ranking, contenders, evidence.fitted.noise.deviation, sentence)

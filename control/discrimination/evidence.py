@@ -14,15 +14,16 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import Noise, departures, measure_noise
+from odesim.fitting.statistics.noise import RESOLUTION, Noise, departures, measure_noise
 from odesim.recording import Array, Recording
 
 if TYPE_CHECKING:
     from odesim.fitting.result import Fit
 
-# No rig resolves less than this share of its signal, so without noise it stands in for the noise.
-RESOLUTION = 3e-4
 _FEWEST_INDEPENDENT = 50  # samples; with fewer, the charge for a parameter would vanish
+#: Behind a rig, a lead under this share of the signal's range is no lead. The rig's model is never
+#: exact, and a larger scheme soaks up what it leaves: on simulated rigs, up to half of this.
+MARGIN = 0.001
 _CERTAIN = 1e12  # log odds; finite, so that they can be summed
 
 Pairwise = dict[str, dict[str, float]]
@@ -66,6 +67,8 @@ class Evidence:
             only independent samples.
         fit_yardsticks: For each pair of fits.
         prediction_yardsticks: For each pair of predictions of the newest recording.
+        margin: The least RMS lead that counts, in the output's unit. It is 0 unless the best fit
+            has artefacts.
     """
 
     fitted: Errors
@@ -74,6 +77,7 @@ class Evidence:
     charge: float
     fit_yardsticks: Pairwise
     prediction_yardsticks: Pairwise
+    margin: float = 0.0
 
     @classmethod
     def of(
@@ -82,12 +86,14 @@ class Evidence:
         recordings: Sequence[Recording],
         predictions: Mapping[str, Array] | None = None,
     ) -> "Evidence":
-        noise, covariance = measure_noise(recordings)
-        outputs = [recording.output[recording.counted] for recording in recordings]
+        best = min(fits.values(), key=lambda fit: fit.rmse)
+        plain = best.without_artefacts(recordings)
+        noise, covariance = measure_noise(plain)
+        outputs = [recording.output[recording.counted] for recording in plain]
         samples, signal_range = sum(o.size for o in outputs), _range(outputs, noise)
         # If no model is exact, small differences between them prove little. So what the best fit
         # leaves unexplained counts as noise too.
-        best, unexplained = min(fits.values(), key=lambda fit: fit.rmse), covariance
+        unexplained = covariance
         if math.isfinite(best.rmse):
             pairs = zip(recordings, best.predictions, strict=True)
             unexplained = autocovariance([r.residual(p) for r, p in pairs])
@@ -100,8 +106,9 @@ class Evidence:
             signal_range,
             {name: fit.complexity for name, fit in fits.items()},
             math.log(max(independent, _FEWEST_INDEPENDENT)) / 2,
-            _yardsticks({n: fit.predictions for n, fit in fits.items()}, recordings, covariances),
-            _yardsticks(newest, recordings[-1:], covariances),
+            _yardsticks({n: fit.predictions for n, fit in fits.items()}, plain, covariances),
+            _yardsticks(newest, plain[-1:], covariances),
+            MARGIN * signal_range * bool(best.artefacts),
         )
 
     def likelihood(self, name: str, rival: str) -> float:
@@ -109,9 +116,23 @@ class Evidence:
         return self.fitted.log_odds(name, rival, self.fit_yardsticks)
 
     def fit_odds(self, name: str, rival: str) -> float:
-        """The log odds from the fits. Extra parameters are charged, but fewer earn nothing."""
+        """The log odds from the fits. Extra parameters are charged, but fewer earn nothing.
+        Nor does a lead within the margin."""
         extra = max(0, self.complexity[name] - self.complexity[rival])
-        return self.likelihood(name, rival) - extra * self.charge
+        likelihood = self.likelihood(name, rival)
+        return (
+            min(likelihood, 0) if self.is_slight(name, rival) else likelihood
+        ) - extra * self.charge
+
+    def gain(self, name: str, rival: str) -> float:
+        """The RMS of what the candidate's fit explains and the rival's does not."""
+        return math.sqrt(max(0.0, self.fitted.lead(name, rival)) / self.fitted.samples)
+
+    def is_slight(self, name: str, rival: str) -> bool:
+        """True if the candidate is no simpler, and its lead is one that the rig's model, or the
+        lack of one, could have produced."""
+        no_simpler = self.complexity[name] >= self.complexity[rival]
+        return no_simpler and self.gain(name, rival) < self.margin
 
     def most_gain(self, name: str, rival: str, log_odds: float) -> float:
         """The largest RMS by which the rival may be nearer the truth: the fits speak against

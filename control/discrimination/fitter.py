@@ -1,15 +1,15 @@
 """The simulations and fits of a loop."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from odesim.fitting.module import fit
 from odesim.fitting.result import Fit
+from odesim.fitting.rivals import fit_rivals
 from odesim.fitting.settings import FitSettings
 from odesim.models.base import Model
-from odesim.recording import Array, Recording, Stimulus
-from odesim.solvers import respond
+from odesim.prediction.observation import IDEAL
+from odesim.prediction.replay import Replay
+from odesim.recording import Array, Recording
 
 
 @dataclass(eq=False)
@@ -20,28 +20,20 @@ class Fitter:
     settings: FitSettings
     seed: int
 
-    def predict(self, fits: Mapping[str, Fit], stimulus: Stimulus) -> dict[str, Array]:
-        if fits:
-            return {name: fits[name].predict(stimulus) for name in self.candidates}
-        solver, method = self.settings.solver, self.settings.method
-        return {
-            name: respond(model, stimulus, solver=solver, method=method)
-            for name, model in self.candidates.items()
+    def predict(self, fits: Mapping[str, Fit], recording: Recording) -> dict[str, Array]:
+        """What each candidate expects of a recording that it has not been fitted to. Only the
+        baseline of each sweep is taken from the recording, since no model could foresee it."""
+        how = IDEAL, self.settings.solver, self.settings.method
+        replays = {
+            n: fits[n].replay if fits else Replay(m, *how) for n, m in self.candidates.items()
         }
+        return {name: one.through([recording])[1][0].prediction for name, one in replays.items()}
 
     def refit(
         self, fits: Mapping[str, Fit], recordings: list[Recording], deadline: float
     ) -> dict[str, Fit]:
         """The candidates share the time until the `deadline`, on the monotonic clock."""
-        new: dict[str, Fit] = {}
-        for name, model in self.candidates.items():
-            share = (deadline - time.monotonic()) / (len(self.candidates) - len(new))
-            new[name] = fit(
-                model,
-                recordings,
-                self.settings,
-                seed=self.seed,
-                warm=fits.get(name),
-                budget_s=share,
-            )
-        return new
+        models = list(self.candidates.values())
+        return fit_rivals(
+            models, recordings, self.settings, seed=self.seed, warm=fits, deadline=deadline
+        )

@@ -12,17 +12,18 @@ import numpy as np
 from odesim.control.design.optimise import design_stimulus
 from odesim.control.design.space import DesignSettings, StimulusSpace
 from odesim.control.discrimination import state
+from odesim.control.discrimination.caveats import rig_caveat
 from odesim.control.discrimination.checks import check_course
 from odesim.control.discrimination.comparison import check_candidates
 from odesim.control.discrimination.evidence import Errors, Evidence
 from odesim.control.discrimination.fitter import Fitter
-from odesim.control.discrimination.rounds import Round, Verdict
+from odesim.control.discrimination.rounds import Round, Verdict, usable_recordings
 from odesim.control.discrimination.rules import EvidenceRule, ThresholdRule, ranking
 from odesim.control.discrimination.tournament import Tournament
 from odesim.control.discrimination.wording import listed
 from odesim.errors import InputError, check_number
 from odesim.fitting.module import fit
-from odesim.fitting.result import Fit, rmse
+from odesim.fitting.result import Fit, behind_any_rig, rmse
 from odesim.fitting.search.starts import blinded
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.intervals import Uncertainty, uncertainty
@@ -84,6 +85,7 @@ class Discrimination:
         in_bouts = self.design.contest == "tournament"
         self._referee = Tournament(self.rule, list(self.candidates)) if in_bouts else self.rule
         self._standing: Verdict | None = None  # the rule's, on the rounds so far
+        self._judged = 0  # the number of the round that it is from
         self._verdict: Verdict | None = None
         self._sharpen = 0  # recordings still to make after the verdict
         self._uncertainties: dict[str, Uncertainty] = {}
@@ -96,13 +98,16 @@ class Discrimination:
     @property
     def verdict(self) -> Verdict:
         """Where things stand. Until the rule has ended the contest, that is inconclusive."""
-        return self._verdict or self._inconclusive("The loop has not finished")
+        verdict = self._verdict or self._inconclusive("The loop has not finished")
+        if verdict.winner and (caveat := self.rounds[self._judged - 1].caveat):
+            return replace(verdict, sentence=f"{verdict.sentence} {caveat}")
+        return verdict
 
     @property
     def uncertainties(self) -> dict[str, Uncertainty]:
         """Of each of the `fits`: intervals, bands for predictions, and what is not identified."""
         if not self._uncertainties:
-            recordings = [r.recording for r in self._counted]
+            recordings = usable_recordings(self.rounds)
             self._uncertainties = {n: uncertainty(f, recordings) for n, f in self.fits.items()}
         return self._uncertainties
 
@@ -123,27 +128,32 @@ class Discrimination:
         """
         self._check_running()
         began = time.monotonic()
-        predictions = self.fitter.predict(self.fits, recording.stimulus)
-        recordings = [*(r.recording for r in self._counted), recording]
-        # Repeats give this recording's own noise. A baseline is too short for that.
-        own_noise = recording.repeats is not None and len(recording.repeats) > 1
-        predicted = Errors(
-            {name: rmse([recording], [y]) for name, y in predictions.items()},
-            recording.output[recording.counted].size,
-            estimate_noise([recording] if own_noise else recordings),
-        )
-        notes, evidence = list(recording.notes), None
+        recordings = usable_recordings(self.rounds, recording)
+        predictions = self.fitter.predict(self.fits, recordings[-1])
+        notes, evidence, plain = list(recording.notes), None, recordings
         if responds(recording, predictions.values()):
             self.fits = self.fitter.refit(self.fits, recordings, began + _FIT_SHARE * self.budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
+            plain = min(self.fits.values(), key=lambda f: f.rmse).without_artefacts(recordings)
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
             notes.append(
                 "This recording has no input, or no response above its noise. It is left out."
             )
+        # Repeats give this recording's own noise. A baseline is too short for that.
+        own_noise = recording.repeats is not None and len(recording.repeats) > 1
+        predicted = Errors(
+            {name: rmse([recording], [y]) for name, y in predictions.items()},
+            recording.output[recording.counted].size,
+            estimate_noise(plain[-1:] if own_noise else plain),
+        )
         parameters = {name: self._model(name).values() for name in self.candidates}
         number = len(self.rounds) + 1
         self._take(Round(number, recording, predictions, predicted, parameters, evidence))
+        if evidence and self._judged == number and self._standing and self._standing.winner:
+            deadline = began + self.budget_s
+            caveat = rig_caveat(self.fits, evidence, self._standing.ranking, self.seed, deadline)
+            self.rounds[-1] = replace(self.rounds[-1], caveat=caveat)
         if design and not self.finished:
             self._next, message = self._propose(began + self.budget_s - time.monotonic())
             notes += [message] if message else []
@@ -195,7 +205,7 @@ class Discrimination:
         if self._verdict:
             self._sharpen = max(0, self._sharpen - 1)
         elif one.evidence:
-            self._standing = self._referee.judge(self._counted)
+            self._standing, self._judged = self._referee.judge(self._counted), one.number
             if self._standing and len(self.rounds) >= self.min_rounds:
                 self._verdict = self._standing
                 self._sharpen = self.design.sharpen if self._verdict.winner else 0
@@ -221,12 +231,12 @@ class Discrimination:
             return undesigned_stimulus(self), ""
         if self._verdict and self._verdict.winner:
             precision = replace(self.design, criterion="precision")
-            return self._design([self._model(self._verdict.winner)], precision, budget_s)
-        models = [self._model(name) for name in self._referee.contenders(self._counted)]
-        return self._design(models, self.design, budget_s)
+            return self._design([self.fits[self._verdict.winner]], precision, budget_s)
+        fits = [self.fits[name] for name in self._referee.contenders(self._counted)]
+        return self._design(fits, self.design, budget_s)
 
     def _design(
-        self, models: list[Model], settings: DesignSettings, budget_s: float
+        self, models: Sequence[Model | Fit], settings: DesignSettings, budget_s: float
     ) -> tuple[Stimulus, str]:
         design = design_stimulus(
             models,
@@ -245,11 +255,20 @@ class Discrimination:
         """A token round on made-up data, so that the cell does not wait for the compiler."""
         brief = replace(self.fitting, starts=1, adam_steps=1)
         ramp = Stimulus(np.linspace(self.space.low, self.space.high, 4), stimulus.dt)
-        shape = next(iter(self.fitter.predict({}, ramp).values())).shape
-        made_up = Recording(ramp, np.arange(np.prod(shape), dtype=float).reshape(shape))
-        for model in self.candidates.values():
-            fit(model, made_up, brief, budget_s=0)
-        self._design(list(self.candidates.values()), self.design, 0)
+        models, outputs = (
+            list(self.candidates.values()),
+            len(next(iter(self.candidates.values())).outputs),
+        )
+        y = np.arange(4.0 * outputs).reshape(4, -1) if outputs > 1 else np.arange(4.0)
+        for model in models:
+            fit(model, Recording(ramp, y), replace(brief, artefacts="none"), budget_s=0)
+        self._design(models, self.design, 0)
+        made_up = Recording(ramp, y, repeats=np.stack([y, y]), gap_ms=1.0)
+        rigged = [behind_any_rig(model, made_up, self.fitting) for model in models]
+        if all(one.observation.has_artefacts for one in rigged):
+            self._design(rigged, self.design, 0)
+            for one in rigged:
+                one.predict(stimulus)
 
 
 def undesigned_stimulus(loop: Discrimination) -> Stimulus:

@@ -33,6 +33,7 @@ class Round:
         parameters: After the fit that takes this recording in.
         evidence: After that fit. It is None if the recording was left out; `notes` say why.
         compute_s: From `tell` until the next stimulus, or the verdict, was ready.
+        caveat: If the rounds so far have a winner, how far its win depends on the rig.
     """
 
     number: int
@@ -43,6 +44,7 @@ class Round:
     evidence: Evidence | None = field(repr=False)
     compute_s: float = 0.0
     notes: tuple[str, ...] = ()
+    caveat: str = ""
 
     @property
     def prediction_rmse(self) -> dict[str, float]:
@@ -69,3 +71,21 @@ class Round:
         evidence = self.evidence
         evidence = evidence and replace(evidence, fitted=evidence.fitted.among(names))
         return replace(self, predicted=self.predicted.among(names), evidence=evidence)
+
+
+def usable_recordings(rounds: Sequence[Round], newest: Recording | None = None) -> list[Recording]:
+    """Those of the rounds that count, and then the newest. The time that a recording took is
+    added to the next one's rest if it was left out, since the cell did not respond in it."""
+    told = [(one.recording, bool(one.evidence)) for one in rounds] + [(newest, True)]
+    recordings, skipped = [], 0.0
+    for recording, counts in told:
+        if recording is not None and counts:
+            if skipped and recording.rest_ms is not None:
+                recording = replace(recording, rest_ms=recording.rest_ms + skipped)
+            recordings.append(recording)
+            skipped = 0.0
+        elif recording is not None:
+            count = 1 if recording.repeats is None else len(recording.repeats)
+            skipped += (recording.rest_ms or 0) + (count - 1) * (recording.gap_ms or 0)
+            skipped += count * recording.stimulus.duration
+    return recordings

@@ -9,7 +9,7 @@ import numpy as np
 
 from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rounds import Round, Verdict
-from odesim.control.discrimination.wording import above_noise, amount, listed, odds
+from odesim.control.discrimination.wording import above_noise, amount, listed, odds, share
 from odesim.errors import check_number
 from odesim.fitting.statistics.noise import REPEATS
 
@@ -26,6 +26,14 @@ def ranking(rounds: Sequence[Round], first: str | None = None) -> tuple[str, ...
 def _evidence(round_: Round) -> Evidence:
     assert round_.evidence
     return round_.evidence
+
+
+def _no_better(evidence: Evidence, larger: str, simpler: str) -> str:
+    extra = evidence.complexity[larger] - evidence.complexity[simpler]
+    if evidence.likelihood(larger, simpler) <= extra * evidence.charge:
+        return "no better"
+    lead = share(evidence.gain(larger, simpler) / evidence.signal_range)
+    return f"better only by {lead} of the signal's range, which the rig could account for"
 
 
 @dataclass(frozen=True)
@@ -161,8 +169,8 @@ class EvidenceRule:
             ours, theirs = evidence.complexity[name], evidence.complexity[rival]
             if theirs > ours and self._adequate(rounds, rival):
                 parts.append(
-                    f"{rival} is adequate too but no better, so {name} wins as the simpler "
-                    f"({ours} parameters against {theirs})."
+                    f"{rival} is adequate too but {_no_better(evidence, rival, name)}, so {name} "
+                    f"wins as the simpler ({ours} parameters against {theirs})."
                 )
             elif self._beats(rounds, name, rival):
                 weight = min(
@@ -173,7 +181,8 @@ class EvidenceRule:
                     f"against it are {odds(weight)} even after refitting."
                 )
             else:
-                parts.append(f"{rival} has more parameters and fits no better.")
+                how = _no_better(evidence, rival, name)
+                parts.append(f"{rival} has more parameters and fits {how}.")
         return Verdict("conclusive", name, names, " ".join(parts))
 
     def _none_adequate(self, rounds: Sequence[Round]) -> Verdict:

@@ -8,16 +8,20 @@ from typing import Any
 import torch
 
 from odesim.control.discrimination.evidence import Errors, Evidence
-from odesim.control.discrimination.rounds import Round
+from odesim.control.discrimination.rounds import Round, usable_recordings
 from odesim.errors import InputError
+from odesim.fitting.artefacts.description import Artefact
 from odesim.fitting.result import Fit
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.noise import Noise
 from odesim.io.strict import strict
 from odesim.models.base import Model
+from odesim.prediction.observation import Observation
 from odesim.recording import Array, Recording
 
-FORMAT = 1
+# Format 2 adds each fit's rig, the margin of the evidence and a round's caveat. A loop of format 1
+# had none of them, so it reads as it is.
+FORMAT = 2
 
 
 def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
@@ -30,6 +34,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "evidence": one.evidence and asdict(one.evidence),
                 "compute_s": one.compute_s,
                 "notes": one.notes,
+                "caveat": one.caveat,
             }
             for one in rounds
         ],
@@ -43,6 +48,8 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "gains": fit.gains,
                 "notes": fit.notes,
                 "minima": fit.minima.tolist(),
+                "rig": asdict(fit.observation),
+                "artefacts": {name: asdict(one) for name, one in fit.artefacts.items()},
             }
             for name, fit in fits.items()
         },
@@ -55,7 +62,7 @@ def load_rounds(
     recordings: Sequence[Recording],
     predictions: Sequence[Mapping[str, Array]],
 ) -> list[Round]:
-    if stored.get("format") != FORMAT:
+    if stored.get("format") not in range(1, FORMAT + 1):
         raise InputError("This state of a loop is of an unknown format. Tell its recordings again.")
     if not len(stored["rounds"]) == len(recordings) == len(predictions):
         raise InputError(f"The state has {len(stored['rounds'])} rounds. Give the data of each.")
@@ -64,7 +71,8 @@ def load_rounds(
         if evidence := one["evidence"]:
             evidence = Evidence(**evidence | {"fitted": _errors(evidence["fitted"])})
         seen = recordings[n], dict(predictions[n]), _errors(one["predicted"]), one["parameters"]
-        rounds.append(Round(n + 1, *seen, evidence, one["compute_s"], tuple(one["notes"])))
+        said = tuple(one["notes"]), one.get("caveat", "")
+        rounds.append(Round(n + 1, *seen, evidence, one["compute_s"], *said))
     return rounds
 
 
@@ -76,24 +84,19 @@ def load_fits(
 ) -> dict[str, Fit]:
     if stored["fits"] and stored["fits"].keys() != candidates.keys():
         raise InputError(f"The state is of {', '.join(stored['fits'])}. Give those candidates.")
-    stimuli = [one.recording.stimulus for one in rounds if one.evidence]
-    fits = {}
+    recordings, fits = usable_recordings(rounds), {}
     for name, one in stored["fits"].items():
-        fit = Fit(
-            model=candidates[name].with_values(one["values"]),
+        rig = Observation(delay_ms=one["delay_ms"], offset=one["offset"], gains=tuple(one["gains"]))
+        rig = Observation.from_json(one["rig"]) if "rig" in one else rig
+        model = candidates[name].with_values(one["values"])
+        minima = torch.tensor(one["minima"], dtype=torch.float64)
+        fits[name] = replace(
+            Fit.at(model, rig, recordings, settings, minima),
             rmse=_error(one["rmse"]),
             flags=one["flags"],
-            delay_ms=one["delay_ms"],
-            offset=one["offset"],
-            gains=tuple(one["gains"]),
-            predictions=(),
             notes=tuple(one["notes"]),
-            settings=settings,
-            minima=torch.tensor(one["minima"], dtype=torch.float64),
+            artefacts={key: Artefact(**value) for key, value in one.get("artefacts", {}).items()},
         )
-        pairs = zip(stimuli, fit.gains, strict=True)
-        traces = tuple(replace(fit, gains=(gain,)).predict(stimulus) for stimulus, gain in pairs)
-        fits[name] = replace(fit, predictions=traces)
     return fits
 
 

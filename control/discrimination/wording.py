@@ -24,10 +24,23 @@ def odds(log_odds: float) -> str:
 
 
 def above_noise(evidence: Evidence, name: str, like: Recording) -> str:
+    """How a fit's error compares with the noise, in figures that a reader can check."""
     error, noise = evidence.fitted.rmse[name], evidence.fitted.noise
-    share = evidence.fitted.misfit(name) / evidence.signal_range
-    return (
+    start = (
         f"Its fit has an error of {amount(error, like)} against a noise of "
-        f"{amount(noise.deviation, like)} (from {noise.source}), which leaves a misfit of "
-        f"{share:.2%} of the signal's range"
+        f"{amount(noise.deviation, like)} (from {noise.source})"
     )
+    if error <= noise.deviation:
+        return f"{start}, which leaves no misfit"
+    seen = math.sqrt(error * error - noise.variance) / evidence.signal_range
+    sentence = f"{start}, which leaves a misfit of {share(seen)} of the signal's range"
+    # The test of adequacy gives the model the benefit of the doubt, and so uses this lower figure.
+    if (sure := evidence.fitted.misfit(name) / evidence.signal_range) < 0.9 * seen:
+        doubt = f"at least {share(sure)}" if sure else "though it may all be noise"
+        sentence += f" ({doubt}, given how well the noise is known)"
+    return sentence
+
+
+def share(value: float) -> str:
+    """A percentage, with two digits even if it is small."""
+    return f"{value:.2%}" if value >= 1e-3 else f"{100 * value:.2g}%"

@@ -1,6 +1,6 @@
 """The fits of `odesim.fitting`, with a leading axis of cells.
 
-`Race` drops starts as they converge, which needs their values on the host. Here the same steps
+`MultiStart` drops starts as they converge, which needs their values on the host. Here the same steps
 follow a fixed schedule, so a whole fit is queued on the device without one value being read.
 """
 
@@ -19,7 +19,7 @@ from odesim.fitting.batch.levenberg import Stepper
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.search.levenberg import Descent
 from odesim.fitting.search.levenberg_kernel import PATIENCE
-from odesim.fitting.search.multistart import FINAL_TOLERANCE, RACE, ROUGH_TOLERANCE
+from odesim.fitting.search.multistart import FINAL_TOLERANCE, HALVING, ROUGH_TOLERANCE
 from odesim.fitting.search.problem import FINALISTS
 from odesim.fitting.search.starts import Starts
 from odesim.fitting.settings import FitSettings
@@ -75,17 +75,17 @@ class BatchFit:
         fresh = self.starts.with_best_gain(
             drawn[:, :count].flatten(0, 1), partial(self._gram, cells)
         ).unflatten(0, (-1, count))
-        state = self._race(cells, fresh if warm is None else torch.cat([warm, fresh], 1), box)
+        state = self._halving(cells, fresh if warm is None else torch.cat([warm, fresh], 1), box)
         for first in (count, 2 * count) if count >= FINALISTS else ():
-            # As `Starts.remixed`: a third of a leader's coordinates are drawn anew.
+            # As `Starts.recombined`: a third of a leader's coordinates are drawn anew.
             leaders = state.z[:, :4].repeat(1, half, 1)[:, :half]
             swap = draws[:, first + half : first + 2 * half] > 0.43
             mixed = torch.where(swap, drawn[:, first : first + half], leaders)
-            others = self._race(cells, mixed, box)
+            others = self._halving(cells, mixed, box)
             state = Descent(*(torch.cat(pair, 1) for pair in zip(state, others, strict=True)))
             state = _best(state, count)
         state = _best(state, FINALISTS)
-        state = state._replace(idle=torch.zeros_like(state.idle))
+        state = state._replace(stalls=torch.zeros_like(state.stalls))
         return _best(self._descend(cells, state, box, _FINAL_STEPS, FINAL_TOLERANCE), count).z
 
     def respond(self, z: Tensor, levels: Tensor) -> Tensor:
@@ -127,10 +127,10 @@ class BatchFit:
         scale = torch.nn.functional.pad(slopes, (0, 1), value=1.0)
         return gram * scale[:, :, None] * scale[:, None, :]
 
-    def _race(self, cells: Cells, z: Tensor, box: tuple[Tensor, Tensor]) -> Descent:
+    def _halving(self, cells: Cells, z: Tensor, box: tuple[Tensor, Tensor]) -> Descent:
         begun = Descent.at(partial(self._gram, cells), z.clamp(*box).flatten(0, 1))
         state = Descent(*(field.unflatten(0, z.shape[:2]) for field in begun))
-        for share, steps in RACE:
+        for share, steps in HALVING:
             state = _best(state, max(round(share * z.shape[1]), FINALISTS))
             state = self._descend(cells, state, box, steps, ROUGH_TOLERANCE)
         return _best(state, z.shape[1])
@@ -138,13 +138,13 @@ class BatchFit:
     def _descend(
         self, cells: Cells, state: Descent, box: tuple[Tensor, Tensor], steps: int, tolerance: float
     ) -> Descent:
-        shape = state.idle.shape
+        shape = state.stalls.shape
         low, high = (end.expand(-1, shape[1], -1).flatten(0, 1) for end in box)
         floor = math.prod(cells.output.shape[1:]) * (8 * torch.finfo(self.engine.dtype).eps) ** 2
         step = Stepper(partial(self._gram, cells), low, high, tolerance, floor)
         state = Descent(*(field.flatten(0, 1) for field in state))
         for _ in range(steps):
-            settled = state.idle >= PATIENCE
+            settled = state.stalls >= PATIENCE
             if settled.is_cpu and settled.all():  # only there is a look free
                 break
             pairs = zip(state, step(state), strict=True)

@@ -21,7 +21,7 @@ class Stepper:
     floor: float
 
     def __call__(self, state: Descent) -> Descent:
-        z, gram, damping, idle = state
+        z, gram, damping, stalls = state
         hessian, gradient, cost = gram[:, :-1, :-1], gram[:, :-1, -1], state.cost
         moving = ~torch.where(gradient > 0, z <= self.low, z >= self.high)
         size = hessian.diagonal(dim1=1, dim2=2).mean(1, keepdim=True).clamp(min=1e-300)
@@ -31,15 +31,15 @@ class Stepper:
         step = step.clamp(-LONGEST_STEP, LONGEST_STEP)
         trial = Descent.at(self.objective, (z + step).clamp(self.low, self.high))
         step = trial.z - z
-        hoped = -(step * (2 * gradient + (hessian * step[:, None, :]).sum(2))).sum(1)
+        predicted = -(step * (2 * gradient + (hessian * step[:, None, :]).sum(2))).sum(1)
         gained = cost - trial.cost
         better = gained > 0
-        quality = (gained / hoped).nan_to_num(0).clamp(0, 1)
+        quality = (gained / predicted).nan_to_num(0).clamp(0, 1)
         change = torch.where(better, (1 - (2 * quality - 1) ** 3).clamp(min=EASING), STIFFENING)
-        slight = torch.maximum(gained, hoped.abs()) <= self.tolerance * cost + self.floor
+        slight = torch.maximum(gained, predicted.abs()) <= self.tolerance * cost + self.floor
         return Descent(
             torch.where(better[:, None], trial.z, z),
             torch.where(better[:, None, None], trial.gram, gram),
             (damping * change).clamp(*DAMPING_RANGE),
-            (idle + 1) * slight,
+            (stalls + 1) * slight,
         )

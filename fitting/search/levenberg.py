@@ -21,7 +21,7 @@ class Descent(NamedTuple):
     z: Tensor
     gram: Tensor
     damping: Tensor
-    idle: Tensor
+    stalls: Tensor
 
     @classmethod
     def at(
@@ -71,22 +71,22 @@ class LevenbergMarquardt:
                 break
         return state
 
-    def promise(self, state: Descent) -> float:
+    def predicted_reduction(self, state: Descent) -> float:
         """What the first row may still gain, by its quadratic model with slight damping."""
         z, gram = state.z[:1].contiguous(), state.gram[:1].contiguous()
         alone = Descent(z, gram, z.new_full((1,), SLIGHT_DAMPING), torch.zeros(1, dtype=torch.long))
         return abs(next(self._turns(alone))[0].item())
 
     def _turns(self, state: Descent) -> Iterator[Tensor]:
-        """Steps the state in place. It gives the gains hoped for, before they are tried."""
+        """Steps the state in place. It gives the predicted reductions, before they are tried."""
         kernel, (rows, size) = turn(), state.z.shape
         trial, count = torch.empty_like(state.z), np.zeros(1, dtype=np.int64)
-        hoped, owner = torch.empty_like(state.damping), torch.empty_like(state.idle)
+        predicted, owner = torch.empty_like(state.damping), torch.empty_like(state.stalls)
         work = trial.new_empty(size * (size + 2))
-        arrays = (t.data_ptr() for t in (*state, self.low, self.high, trial, hoped, owner))
+        arrays = (t.data_ptr() for t in (*state, self.low, self.high, trial, predicted, owner))
         fixed = (rows, size, self.tolerance, self.floor, *arrays, count.ctypes.data)
         kernel(None, *fixed, work.data_ptr())
         while count[0]:
-            yield hoped
+            yield predicted
             there = self.objective(trial[: count[0]]).contiguous()
             kernel(there.data_ptr(), *fixed, work.data_ptr())

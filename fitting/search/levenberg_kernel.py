@@ -17,8 +17,8 @@ DAMPING_RANGE = (1e-15, 1e15)
 _ARGUMENTS = {
     **{"there": "array", "rows": "int", "size": "int", "tolerance": "float", "floor": "float"},
     **dict.fromkeys(("z", "gram", "damping"), "array"),
-    **{"idle": "ints", "low": "array", "high": "array"},
-    **{"trial": "array", "hoped": "array", "owner": "ints", "count": "ints", "work": "array"},
+    **{"stalls": "ints", "low": "array", "high": "array"},
+    **{"trial": "array", "predicted": "array", "owner": "ints", "count": "ints", "work": "array"},
 }
 
 
@@ -35,7 +35,7 @@ def _write(code: Code, _: None) -> None:
         _Row(code, args["owner"][place], place).judge()
     args["count"][0] = 0
     for row in code.range(args["rows"]):
-        with code.when(args["idle"][row] < PATIENCE):
+        with code.when(args["stalls"][row] < PATIENCE):
             place = args["count"][0]
             args["owner"][place], args["count"][0] = row, place + 1
             _Row(code, row, place).propose()
@@ -51,18 +51,20 @@ class _Row:
         self.z, self.trial = args["z"] + row * n, args["trial"] + place * n
         self.gram, self.there = args["gram"] + row * self.area, args["there"] + place * self.area
         self.gradient = self.gram + n * (n + 1)
-        self.damping, self.idle = args["damping"] + row, args["idle"] + row
-        self.hoped = args["hoped"] + place
+        self.damping, self.stalls = args["damping"] + row, args["stalls"] + row
+        self.predicted = args["predicted"] + place
 
     def judge(self) -> None:
-        code, cost, hoped = self.code, self.gram[self.area - 1], self.hoped[0]
+        code, cost, predicted = self.code, self.gram[self.area - 1], self.predicted[0]
         # Where the diagonal of a Gram matrix is finite, all of it is.
         sound = abs(self._trace(self.there, self.n + 1)) < math.inf
         gained = sound.select(cost - self.there[self.area - 1], -math.inf)
-        self.damping[0] *= (gained > 0).select(_nielsen(gained / hoped), STIFFENING)
+        self.damping[0] *= (gained > 0).select(_nielsen(gained / predicted), STIFFENING)
         self.damping[0] = smaller(larger(self.damping[0], DAMPING_RANGE[0]), DAMPING_RANGE[1])
-        slight = larger(gained, abs(hoped)) <= code.args["tolerance"] * cost + code.args["floor"]
-        self.idle[0] = slight.select(self.idle[0] + 1, 0)
+        slight = (
+            larger(gained, abs(predicted)) <= code.args["tolerance"] * cost + code.args["floor"]
+        )
+        self.stalls[0] = slight.select(self.stalls[0] + 1, 0)
         with code.when(gained > 0):
             for i in code.range(self.n):
                 self.z[i] = self.trial[i]
@@ -78,10 +80,10 @@ class _Row:
             moved = z[i] + (abs(step[i]) < math.inf).select(limited, 0)
             self.trial[i] = smaller(larger(moved, args["low"][i]), args["high"][i])
             step[i] = self.trial[i] - z[i]
-        self.hoped[0] = 0
+        self.predicted[0] = 0
         for i in code.range(n):
             bend = self._dot(self.gram + i * (n + 1), step, n)
-            self.hoped[0] -= step[i] * (self.gradient[i] * 2 + bend)
+            self.predicted[0] -= step[i] * (self.gradient[i] * 2 + bend)
 
     def _solve(self) -> Memory:
         """The damped step by Cholesky's method, with coordinates held that press on the box."""

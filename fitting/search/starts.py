@@ -62,7 +62,7 @@ class Starts:
         noise = torch.from_numpy(self.random.standard_normal((count, centres.shape[1])))
         return centres[torch.arange(count) % len(centres)] + width * self.spread * noise
 
-    def remixed(self, leaders: Tensor, donors: Tensor) -> Tensor:
+    def recombined(self, leaders: Tensor, donors: Tensor) -> Tensor:
         """The leaders in turn, each with a third of its coordinates taken from a donor. A local
         minimum has usually switched some pathway off, and this switches it on again."""
         swap = torch.from_numpy(self.random.random(donors.shape) < 1 / 3)

@@ -1,4 +1,4 @@
-"""A small stand-in for the recordings, on which trying many starts is cheap.
+"""A small surrogate for the recordings, on which trying many starts is cheap.
 
 A response changes fast just after its input does, and ever more slowly later. So each stretch of
 held input is cut into panels that double in length. A panel's samples are replaced by a few nodes
@@ -6,12 +6,14 @@ of the polynomial that fits them best, weighted so that sums over nodes equal su
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
+from itertools import groupby, islice
 
 import numpy as np
 
-from odesim.recording import Array, Recording
-from odesim.solvers.sensitivity import Sweep
+from odesim.prediction.experiment import Experiment, Sweep, lead_of
+from odesim.recording import Array
 
 # A panel's nodes. They lie near those of Lobatto's rule, which is what makes so few enough, and
 # the steps between them are powers of two, whose propagators follow from each other.
@@ -19,38 +21,60 @@ _NODES = np.array([0, 1, 3, 5, 6])
 #: How often panels may double in length: if the response only relaxes, if that has a delay, which
 #: is interpolated between the nodes, and if it may spike or oscillate.
 RELAXING, DELAYED, RESTLESS = 10, 3, 1
-# The stand-in costs at most this many samples, where each new input level costs _LEVEL_COST.
+# The surrogate costs at most this many samples, where each new input level costs _LEVEL_COST.
 _BUDGET, _LEVEL_COST = 12_000, 20
 _BLOCK, _FLAT = 16, 0.05
 
 
-def thinned(recordings: Sequence[Recording], doublings: int) -> dict[int, Sweep]:
-    """Stand-ins for as many of the recordings as the budget allows, by their place in the list."""
-    every, left = _thin(recordings, doublings), _BUDGET
-    sweeps: dict[int, Sweep] = {}
-    for place in _spread_out(len(recordings)):
-        sweep = every[place]
-        cost = np.cumsum(1 + _LEVEL_COST * _new_levels(sweep.input))
+def surrogate(experiment: Experiment, doublings: int) -> Experiment:
+    """As many of the experiment's recordings as the budget allows, decimated.
+
+    A recording's repeats after the first start in nearly the same state, so their mean stands for
+    them. Where a recording is left out, the next goes on from the state that an earlier one left.
+    """
+    recordings = [
+        _merged(list(sweeps)) for _, sweeps in groupby(experiment.sweeps, lambda s: s.recording)
+    ]
+    decimated = iter(_decimated([sweep for sweeps in recordings for sweep in sweeps], doublings))
+    every, left = [list(islice(decimated, len(sweeps))) for sweeps in recordings], _BUDGET
+    kept: dict[int, list[Sweep]] = {}
+    for place in _spread_out(len(every)):
+        cost = np.cumsum(1 + _LEVEL_COST * _new_levels(every[place][0].input))
         if cost[-1] > left:
-            if not sweeps:
-                keep = slice(int(np.searchsorted(cost, left)) + 1)
-                parts = (sweep.step, sweep.input, sweep.target, sweep.weight)
-                sweeps[place] = Sweep(*(part[keep] for part in parts))
+            if not kept:
+                end = int(np.searchsorted(cost, left)) + 1
+                kept[place] = [_part(sweep, slice(end)) for sweep in every[place]]
             break
-        sweeps[place] = sweep
+        kept[place] = every[place]
         left -= cost[-1]
-    return dict(sorted(sweeps.items()))
+    return Experiment(tuple(sweep for place in sorted(kept) for sweep in kept[place]))
 
 
 def without_lead(sweep: Sweep) -> Sweep:
     """For a model that stays at rest until the input changes: one sample stands for that time."""
-    lead = int((sweep.input != sweep.input[0]).any(axis=1).argmax())
-    if lead < 2:
+    if (lead := lead_of(sweep.input, tolerance=0)) < 2:
         return sweep
-    weight, target = sweep.weight[lead - 1 :].copy(), sweep.target[lead - 1 :].copy()
+    short = _part(sweep, slice(lead - 1, None))
+    weight, target = short.weight.copy(), short.target.copy()
     weight[0] = sweep.weight[:lead].sum()
     target[0] = sweep.weight[:lead] @ sweep.target[:lead] / (weight[0] or 1)
-    return Sweep(sweep.step[lead - 1 :], sweep.input[lead - 1 :], target, weight)
+    return replace(short, target=target, weight=weight)
+
+
+def _part(sweep: Sweep, which: slice) -> Sweep:
+    arrays = {name: getattr(sweep, name)[which] for name in ("step", "input", "target", "weight")}
+    return replace(sweep, **arrays)
+
+
+def _merged(repeats: list[Sweep]) -> list[Sweep]:
+    if len(repeats) < 3:
+        return repeats
+    first, *later = repeats
+    target, number = (np.mean([getattr(s, n) for s in later], 0) for n in ("target", "number"))
+    return [
+        first,
+        replace(later[0], target=target, weight=first.weight * len(later), number=number),
+    ]
 
 
 def _spread_out(count: int) -> list[int]:
@@ -75,13 +99,12 @@ def _levelled(u: Array) -> Array:
     return u
 
 
-def _thin(recordings: Sequence[Recording], doublings: int) -> list[Sweep]:
-    """All at once, laid end to end."""
-    u = np.concatenate([_levelled(r.stimulus.input.reshape(len(r), -1)) for r in recordings])
-    y = np.concatenate([r.output.reshape(len(r), -1) for r in recordings])
-    counted = np.concatenate([r.counted for r in recordings])
-    ends = np.cumsum([len(r) for r in recordings])
-    y[~counted] = 0
+def _decimated(sweeps: Sequence[Sweep], doublings: int) -> list[Sweep]:
+    """All at once, laid end to end. Each has even steps, and one weight where it counts."""
+    u = np.concatenate([_levelled(sweep.input) for sweep in sweeps])
+    y = np.concatenate([sweep.target for sweep in sweeps])
+    counted = np.concatenate([sweep.weight for sweep in sweeps])
+    ends = np.cumsum([len(sweep) for sweep in sweeps])
     last = np.append((u[1:] != u[:-1]).any(axis=1) | (counted[1:] != counted[:-1]), True)
     last[ends - 1] = True
 
@@ -99,11 +122,11 @@ def _thin(recordings: Sequence[Recording], doublings: int) -> list[Sweep]:
     total = np.stack([np.bincount(index, part) for part in np.concatenate([y[plain], *sums]).T], 1)
 
     steps, targets = np.diff(places, append=len(y)), total / weight[:, None]
-    parts = (u[places], targets, weight * counted[places])
+    parts = {"input": u[places], "target": targets, "weight": weight * counted[places]}
     edges = [0, *np.searchsorted(places, ends)]
     return [
-        Sweep(steps[a:b] * r.stimulus.dt, *(part[a:b] for part in parts))
-        for r, a, b in zip(recordings, edges, edges[1:], strict=False)
+        replace(sweep, step=steps[a:b] * sweep.step[0], **{k: v[a:b] for k, v in parts.items()})
+        for sweep, a, b in zip(sweeps, edges, edges[1:], strict=False)
     ]
 
 

@@ -2,10 +2,13 @@
 
 The model is linearised about the fit, in the coordinates that fits move in. The covariance is the
 sandwich of least squares, so the noise may be correlated, and with repeats it may vary in time.
+The rig's values are uncertain too, within their limits, and widen the intervals accordingly.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -13,7 +16,6 @@ from scipy.special import stdtrit
 
 from odesim.errors import InputError, check_number
 from odesim.fitting.coordinates import Coordinates
-from odesim.fitting.objective import delayed
 from odesim.fitting.result import Fit
 from odesim.fitting.statistics import identifiability
 from odesim.fitting.statistics.correlation import (
@@ -24,8 +26,10 @@ from odesim.fitting.statistics.correlation import (
     stationary_scatter,
 )
 from odesim.fitting.statistics.noise import binned, departures, measure_noise
+from odesim.fitting.statistics.residuals import split_repeats
+from odesim.prediction.experiment import Experiment
+from odesim.prediction.predictor import Predictor
 from odesim.recording import Array, Recording, Stimulus
-from odesim.solvers.sensitivity import Sensitivities, Sweep
 
 _MOST_SAMPLES = 400_000  # more are averaged in bins, which can only widen an interval
 _SOLVER_ERROR = 1e-7  # of the output's size: the least noise that is assumed
@@ -57,7 +61,7 @@ class Uncertainty:
 
     def band(self, stimulus: Stimulus) -> Array:
         """The half-width about `fit.predict(stimulus)` at each sample, without the noise."""
-        slopes = _jacobian(self._fit, stimulus, len(self._fit.gains) - 1)
+        slopes = self._scatter.next_slopes(stimulus)
         widths = self._scatter.half_widths(
             slopes.reshape(len(slopes) * slopes.shape[1], slopes.shape[2]), self.level
         )
@@ -88,13 +92,23 @@ class _Scatter:
     """How the fitted coordinates, the artefacts' last, would scatter over repeated experiments."""
 
     def __init__(self, fit: Fit, recordings: Sequence[Recording]) -> None:
+        self.coordinates, rig = Coordinates(fit.model), fit.uncertain_rig(recordings)
+        self.replay = replace(fit.replay, observation=rig.observation)
+        self.artefacts = len(rig.slopes)
+        self.scale = torch.cat([self.coordinates.own_slopes, rig.slopes])
         width = -(-sum(map(len, recordings)) // _MOST_SAMPLES)
-        slopes = [
-            binned(_jacobian(fit, r.stimulus, n)[r.counted], width)
-            for n, r in enumerate(recordings)
-        ]
-        self.artefacts = slopes[0].shape[-1] - fit.complexity
-        information = sum(np.tensordot(part, part, ([0, 1], [0, 1])) for part in slopes)
+        #: The derivatives of each recording's mean, and of its repeats' departures from that.
+        slopes, apart = ([binned(p, width) for p in parts] for parts in self._slopes(recordings))
+        plain = fit.without_artefacts(recordings)
+        noise, covariance = measure_noise(plain)
+        peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
+        self.floor = (_SOLVER_ERROR * peak) ** 2
+
+        # The limits on the rig count as one measurement of each of its values.
+        weight = math.sqrt(max(fit.rmse**2, self.floor) / width) if fit.rmse < math.inf else 0.0
+        prior = np.diag(np.pad(1 / rig.deviations.numpy(), (fit.complexity, 0)))
+        information = sum(np.tensordot(p, p, ([0, 1], [0, 1])) for p in (*slopes, *apart))
+        information = information + np.square(weight * prior)
         size = np.sqrt(np.diagonal(information))
         size = size.clip(1e-8 * size.max(initial=1e-140))
         strengths, axes = np.linalg.eigh(information / size / size[:, None])
@@ -106,8 +120,7 @@ class _Scatter:
         self.moves = axes[:, seen] / np.sqrt(strengths[seen])
         basis = [part @ self.moves for part in slopes]
 
-        noise, covariance = measure_noise(recordings)
-        repeats = [d for r in recordings if (d := departures(r)) is not None]
+        repeats = [d for r in plain if (d := departures(r)) is not None]
         #: Roots (blocks of time, rows, basis) of shares of the covariance, which are smaller than
         #: the shares themselves, and the degrees of freedom of each block.
         self.blocks: list[tuple[Array, float]] = []
@@ -124,8 +137,37 @@ class _Scatter:
                 binned(np.nan_to_num(r.residual(p), posinf=0, neginf=0), width) for r, p in pairs
             ]
             self.blocks = [_from_residuals(basis, residuals)] if seen.any() else []
-        peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
-        self.floor = (_SOLVER_ERROR * peak) ** 2
+        if apart and seen.any():
+            binned_noise = autocovariance(
+                [binned(np.moveaxis(d, 0, 1), width) * math.sqrt(len(d)) for d in repeats]
+            )
+            scatter = stationary_scatter([part @ self.moves for part in apart], binned_noise)
+            self.blocks.append((_root(scatter), math.inf))
+        if prior.any():
+            self.blocks.append(((weight**2 * prior @ self.moves)[None], math.inf))
+
+    def next_slopes(self, stimulus: Stimulus) -> Array:
+        """Of the next recording: (samples, outputs, coordinates)."""
+        slopes = self.replay.slopes(stimulus, self.coordinates.free)
+        return (slopes.nan_to_num(0, 0, 0) * self.scale).numpy()
+
+    def _slopes(self, recordings: Sequence[Recording]) -> tuple[list[Array], list[Array]]:
+        replay, rig = self.replay, self.replay.observation
+        experiment = Experiment.of(recordings, rig.tells_repeats_apart)
+        how = self.coordinates.free, replay.solver, replay.method
+        # Without memory, one recording's derivatives at a time are enough.
+        groups = groupby(experiment.sweeps, lambda s: 0 if rig.has("retention") else s.recording)
+        means, apart = [], []
+        for part in (Experiment(tuple(sweeps)) for _, sweeps in groups):
+            predictor, slopes = Predictor(replay.model, part, rig, *how), []
+            for v, projection in zip(
+                predictor.jacobians(predictor.theta), predictor.projections, strict=True
+            ):
+                one = (v[0, ..., :-1].nan_to_num(0, 0, 0) * self.scale).numpy()
+                slopes.append(one - projection(one) if rig.baseline.terms else one)
+            mean, departed = split_repeats(part, slopes)
+            means, apart = means + mean, apart + departed
+        return means, apart
 
     def half_widths(self, contrasts: Array, level: float) -> Array:
         """Of the intervals for contrasts (rows, coordinates), by Student's t."""
@@ -153,26 +195,10 @@ def _from_residuals(basis: Sequence[Array], residuals: Sequence[Array]) -> tuple
         covariance = autocovariance(residuals, absorbed)
     span = long_run(covariance) / covariance[0] if covariance[0] else 1.0
     freedom = sum(part.size for part in residuals) / (2 * span)
-    strengths, axes = np.linalg.eigh(stationary_scatter(basis, covariance))
-    return (axes * np.sqrt(strengths.clip(0))).T[None], max(freedom, 2.0)
+    return _root(stationary_scatter(basis, covariance)), max(freedom, 2.0)
 
 
-def _jacobian(fit: Fit, stimulus: Stimulus, place: int) -> Array:
-    """Of the trace of the recording at that place: (samples, outputs, coordinates)."""
-    coordinates, how, count = Coordinates(fit.model), fit.settings, len(stimulus)
-    nothing = np.zeros((count, len(fit.model.outputs)))
-    sweep = Sweep(np.full(count, stimulus.dt), stimulus.input, nothing, np.ones(count))
-    sensitivities = Sensitivities(fit.model, coordinates.free, [sweep], how.solver, how.method)
-    v = sensitivities.jacobian(coordinates.own[None]).nan_to_num_(0, 0, 0).mul_(fit.gains[place])
-    v[..., :-1] *= coordinates.own_slopes
-    extra = []
-    if how.delay:
-        lag = torch.tensor([fit.delay_ms], dtype=torch.float64)
-        v, slope = delayed(v, torch.from_numpy(stimulus.time), lag)
-        extra.append(-slope[..., -1:])
-    if how.offset:
-        peak = max(float(np.abs(trace).max()) for trace in fit.predictions)
-        extra.append(torch.full_like(v[..., -1:], peak or 1.0))
-    if how.gain:
-        extra += [v[..., -1:] * (n == place) for n in range(1, len(fit.gains))]
-    return (torch.cat([v[..., :-1], *extra], dim=-1) if extra else v[..., :-1])[0].numpy()
+def _root(covariance: Array) -> Array:
+    """As one block of rows whose products sum to it."""
+    strengths, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(strengths.clip(0))).T[None]

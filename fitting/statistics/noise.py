@@ -8,9 +8,12 @@ import numpy as np
 from scipy.special import fdtri
 
 from odesim.fitting.statistics.correlation import autocovariance, long_run
+from odesim.prediction.experiment import lead_of
 from odesim.recording import Array, Recording
 
 REPEATS, BASELINE, DIFFERENCES = "repeats", "the baseline", "sample-to-sample differences"
+#: No rig resolves less than this share of its signal, so without noise it stands in for the noise.
+RESOLUTION = 3e-4
 _SHORTEST_BASELINE = 30  # samples
 _SLOW_BIN = 32  # samples
 _MATCH = 4.0  # standard errors
@@ -95,8 +98,7 @@ def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Nois
 
 def _baseline(recording: Recording) -> Array:
     u = recording.stimulus.input.reshape(len(recording), -1)
-    # A measured input jitters, so only a clear departure counts as its change.
-    end = (np.abs(u - u[0]) > 0.02 * np.ptp(u, axis=0)).any(axis=1).argmax()
+    end = lead_of(u)
     end -= end // 20  # filters, and light logged late, put some response before the change
     baseline = recording.output[:end][recording.counted[:end]]
     # A sweep that begins with the light already on has no baseline.

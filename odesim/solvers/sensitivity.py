@@ -1,8 +1,8 @@
-"""How outputs change with parameters, over several sweeps and a batch of parameter vectors."""
+"""Runs the sensitivity kernel over a table of sweeps, for a batch of parameter vectors."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 
@@ -10,85 +10,78 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odesim.errors import SolverError
-from odesim.models.base import Model
-from odesim.recording import Array, Recording
-from odesim.solvers import TOLERANCE, simulate
+from odesim.recording import Array
 from odesim.solvers.compiled import WORTH_THREADS, plan_for
 from odesim.solvers.compiled.kernels import kernel
 from odesim.solvers.compiled.machine import Kernel, lane_count, run_all
-from odesim.solvers.system import System, system_of
+from odesim.solvers.compiled.recorder import MOST_BASELINE_TERMS
+from odesim.solvers.compiled.stepper import Chain
+from odesim.solvers.system import System
 
 # Sweeps are shared among threads in groups of about this many samples. The groups do not depend
 # on the number of threads, so neither does the rounding of their sum.
 _GROUP_SAMPLES = 8000
+#: With a chain, eight lanes overflow the first cache, and take twice as long as four.
+CHAIN_LANES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """Samples to fit. Each lasts its own `step` (ms) and counts `weight` times."""
+class Table:
+    """Sweeps laid end to end, as the kernel reads them. All arrays are contiguous.
 
-    step: Array
-    input: Array
-    target: Array
-    weight: Array
+    Attributes:
+        lines: For each sample: its step in ms, the inputs, the targets, and the root of its
+            weight. One spare line follows the last sweep.
+        edges: Sweep s is `lines[edges[s]:edges[s + 1]]`.
+        history: For each sweep: its number, and the power of the retention that gives the share
+            of the last sweep's final state which it starts with. With 0 it starts from rest.
+        basis: (lines, terms), orthonormal within each sweep, which its baseline is made of.
+    """
 
-    @classmethod
-    def of(cls, recording: Recording) -> "Sweep":
-        stimulus, target = recording.stimulus, recording.output
-        if recording.mask is not None:
-            target = np.where(recording.mask, target.T, 0).T
-        step = np.broadcast_to(stimulus.dt, len(recording))
-        return cls(step, stimulus.input, target, recording.counted.astype(np.float64))
+    lines: Array
+    edges: np.ndarray
+    history: Array
+    basis: Array
 
 
 class Sensitivities:
-    """For the parameters at the places `free`. `theta` is (rows, parameters), float64, on the CPU.
+    """Exact forward sensitivities to the parameters at the places `free`.
 
-    A traced model carries exact forward sensitivities, and its sweeps may have uneven steps.
-    Its adaptive steps keep to `tolerance`. Any other model or solver is differenced.
+    `theta` is (rows, parameters), float64, on the CPU. With a `chain`, a row holds the system's
+    parameters, the retention, and the chain's. The columns of a result are then the retention,
+    `free`, the chain's free parameters, and the residual.
     """
 
     def __init__(
         self,
-        model: Model,
+        system: System,
         free: Sequence[int],
-        sweeps: Sequence[Sweep],
-        solver: str = "auto",
-        method: str = "auto",
-        tolerance: float = TOLERANCE,
+        table: Table,
+        method: str,
+        tolerance: float,
+        chain: Chain | None = None,
     ) -> None:
-        self.model, self.free, self.solver, self.method = model, tuple(free), solver, method
-        self.edges = np.cumsum([0, *(len(sweep.step) for sweep in sweeps)], dtype=np.int64)
-        self.inputs, self.outputs = len(model.inputs), len(model.outputs)
-        self.table = np.empty((self.edges[-1], self.inputs + self.outputs + 2))
-        for sweep, (a, b) in zip(sweeps, pairwise(self.edges), strict=True):
-            part = self.table[a:b]
-            part[:, 0], part[:, -1] = sweep.step, np.sqrt(sweep.weight)
-            part[:, 1 : 1 + self.inputs] = sweep.input.reshape(len(part), -1)
-            part[:, 1 + self.inputs : -1] = sweep.target.reshape(len(part), -1)
-        self.system = system_of(model) if solver in ("auto", "compiled") else None
-        self.kernel = self.system and self._kernel(self._quickest(self.system))
-        firsts = [0]
-        for sweep_end, edge in enumerate(self.edges[1:], 1):
-            if edge - self.edges[firsts[-1]] >= _GROUP_SAMPLES or sweep_end == len(sweeps):
-                firsts.append(sweep_end)
-        table = (tolerance, self.table.ctypes.data, len(self.table))
+        assert table.basis.shape[1] <= (MOST_BASELINE_TERMS if chain else 0)
+        self.system, self.table, self.method, self.chain = system, table, method, chain
+        self.free = (system.sizes[2], *free) if chain else tuple(free)
+        self.side = len(self.free) + (len(chain.free) if chain else 0) + 1
+        self._quickest = system.reduced if method in ("auto", "exact") else system
+        self.kernel = self._kernel(self._quickest)
+        edges, firsts = table.edges, [0]
+        for sweep, (edge, (_, exponent)) in enumerate(zip(edges, table.history, strict=False)):
+            if edge - edges[firsts[-1]] >= _GROUP_SAMPLES and not exponent:
+                firsts.append(sweep)
+        lines = (tolerance, table.lines.ctypes.data, int(edges[-1]))
+        basis = (table.basis.ctypes.data, table.basis.shape[1])
         self._groups = [
-            (*table, self.edges.ctypes.data + 8 * a, b - a) for a, b in pairwise(firsts)
+            (*lines, edges[a:].ctypes.data, b - a, table.history[a:].ctypes.data, *basis)
+            for a, b in pairwise([*firsts, len(table.history)])
         ]
 
     def gram(self, theta: Tensor, slopes: Tensor) -> Tensor:
         """Σ weight·v·vᵀ over all samples, for v = (dy/dz for each free p, y − target), where
-        `slopes` (rows, free) is dp/dz.
-
-        Its blocks are JᵀJ, Jᵀr and rᵀr. The compiled path needs no memory per sample.
-        """
-        if not self.kernel:
-            v = self.jacobian(theta) * torch.from_numpy(self.table[:, -1, None, None])
-            v[..., :-1] *= slopes[:, None, None]
-            return v.flatten(1, 2).mT @ v.flatten(1, 2)
-        side, slopes = len(self.free) + 1, slopes.contiguous()
+        `slopes` (rows, side − 1) is dp/dz. It needs no memory per sample."""
+        side, slopes = self.side, slopes.contiguous()
 
         def compute(call: Kernel, theta: Tensor, slopes: Tensor) -> Tensor:
             parts = [slopes.new_empty(theta.shape[0], side, side) for _ in self._groups]
@@ -98,29 +91,25 @@ class Sensitivities:
         return self._at_any_stiffness(compute, theta, slopes)
 
     def jacobian(self, theta: Tensor) -> Tensor:
-        """v at every sample, unweighted: (rows, samples, outputs, free + 1)."""
-        if not self.kernel:
-            parts = np.split(self.table, self.edges[1:-1])
-            return torch.cat([self._differenced(theta, torch.from_numpy(p)) for p in parts], dim=1)
+        """v at every sample, unweighted: (rows, lines, outputs, side)."""
 
         def compute(call: Kernel, theta: Tensor) -> Tensor:
-            result = theta.new_empty(len(theta), len(self.table), self.outputs, len(self.free) + 1)
+            shape = (len(theta), int(self.table.edges[-1]), self.system.sizes[3], self.side)
+            result = torch.from_numpy(np.empty(shape))  # NumPy asks for huge pages
             self._run(call, theta, [(None, None, result.data_ptr())] * len(self._groups))
             return result
 
         return self._at_any_stiffness(compute, theta)
 
-    def _quickest(self, system: System) -> System:
-        return system.reduced if self.method in ("auto", "exact") else system
-
     def _kernel(self, system: System) -> Kernel:
-        return kernel(plan_for(system, self.method, self.free), "sensitivity", lane_count())
+        plan = plan_for(system.with_spare_parameter if self.chain else system, self.method)
+        lanes = CHAIN_LANES if self.chain else lane_count()
+        return kernel(replace(plan, free=self.free, chain=self.chain), "sensitivity", lanes)
 
     def _at_any_stiffness(self, compute: Callable[..., Tensor], *given: Tensor) -> Tensor:
         """Rows that are too stiff for the reduced system are made again with the whole one."""
-        assert self.system
         result = compute(self.kernel, *given)
-        if self._quickest(self.system) is not self.system and math.isnan(result.sum().item()):
+        if self._quickest is not self.system and math.isnan(result.sum().item()):
             lost = result.flatten(1).sum(1).isnan()
             result[lost] = compute(self._kernel(self.system), *(rows[lost] for rows in given))
         return result
@@ -128,7 +117,7 @@ class Sensitivities:
     def _run(self, call: Kernel, theta: Tensor, results: Sequence[tuple[int | None, ...]]) -> None:
         """`results` are the kernel's last arguments, for each group."""
         theta, (rows, stride) = theta.contiguous(), theta.shape
-        work = len(self.table) * (len(self.free) + 1) * rows
+        work = len(self.table.lines) * self.side * rows
         shared = work > WORTH_THREADS * call.width and torch.get_num_threads() > 1
         each = call.width if shared else rows
         jobs = [
@@ -137,24 +126,3 @@ class Sensitivities:
             for group, result in zip(self._groups, results, strict=True)
         ]
         run_all(lambda job: call(*job), jobs, shared)
-
-    def _differenced(self, theta: Tensor, table: Tensor) -> Tensor:
-        # One batch shares its adaptive steps, so their noise drops out of the differences.
-        free = list(self.free)
-        steps = 1e-6 * torch.where(theta[:, free] == 0, 1.0, theta[:, free].abs())
-        moved = theta[:, None].repeat(1, len(free) + 1, 1)
-        moved[:, range(len(free)), free] += steps
-        u, dt = table[:, 1 : 1 + self.inputs].squeeze(1), float(table[0, 0])
-        rows = []
-        for batch in moved:
-            try:
-                with torch.no_grad():
-                    y = simulate(
-                        self.model, u, dt, solver=self.solver, method=self.method, parameters=batch
-                    )
-            except SolverError:  # one start that diverges must not spoil the others
-                y = torch.full((len(batch), len(table), self.outputs), torch.nan)
-            rows.append(y.reshape(len(batch), len(table), self.outputs).permute(1, 2, 0))
-        y = torch.stack(rows)
-        slopes = (y[..., :-1] - y[..., -1:]) / steps[:, None, None]
-        return torch.cat([slopes, y[..., -1:] - table[:, 1 + self.inputs : -1, None]], dim=-1)

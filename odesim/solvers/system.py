@@ -111,6 +111,16 @@ class System:
         return {}
 
     @cached_property
+    def with_spare_parameter(self) -> "System":
+        """The same equations with one more parameter, which they ignore."""
+        x, u, p = self.dynamics.arguments
+        arguments = (x, u, p + variables(1))
+        initial, dynamics, output = (
+            Function(arguments, f.results) for f in (self.initial, self.dynamics, self.output)
+        )
+        return System(initial, dynamics, output, self.occupancies, self.stiffest)
+
+    @cached_property
     def with_given_start(self) -> "System":
         """The system whose initial state is a run of further parameters."""
         x, u, p = self.dynamics.arguments

@@ -92,4 +92,4 @@ def test_the_kernel_and_torch_take_the_same_steps_to_the_least_point_in_the_box(
     end = optimizer.run(begun, 200)
     assert end.z[:3].tolist() == [pytest.approx(least, abs=1e-6)] * 3
     assert end.cost[3] == torch.inf
-    assert optimizer.promise(end) < 1e-12 < optimizer.promise(begun)
+    assert optimizer.predicted_reduction(end) < 1e-12 < optimizer.predicted_reduction(begun)

@@ -7,7 +7,7 @@ from torch import Tensor
 from odesim.control.discrimination.fitter import Fitter
 from odesim.control.discrimination.loop import Discrimination
 from odesim.fitting.result import Fit, rmse
-from odesim.recording import Array, Recording, Stimulus
+from odesim.recording import Array, Recording
 
 
 class Member(Fitter):
@@ -25,7 +25,7 @@ class Member(Fitter):
         the values of its `free` parameters at the best minima, best first."""
         self._received[name] = free, predicted.copy(), fitted, minima
 
-    def predict(self, fits: Mapping[str, Fit], stimulus: Stimulus) -> dict[str, Array]:
+    def predict(self, fits: Mapping[str, Fit], recording: Recording) -> dict[str, Array]:
         return {name: self._received[name][1] for name in self.candidates}
 
     def refit(

@@ -19,12 +19,12 @@ WORTH_THREADS = 10_000
 _FEW_CHANGES = 32  # of the input, which are not worth compiling a kernel for
 
 
-def plan_for(system: System, method: str, free: tuple[int, ...] = ()) -> Plan:
+def plan_for(system: System, method: str) -> Plan:
     if method == "auto":
         method = "exact" if system.is_linear else "switching"
     if method == "exact" and not system.is_linear:
         raise InputError('Method "exact" needs dynamics linear in the states. Use "auto".')
-    return Plan(system, method, free)
+    return Plan(system, method)
 
 
 def solve(problem: Problem, system: System) -> Tensor:

@@ -99,7 +99,8 @@ class Exact(Fixed):
         system = self.plan.system
         rows = system.dynamics.jacobian(PARAMETERS) + system.initial.jacobian(PARAMETERS)
         moves = [any(row[i] is not ZERO for row in rows) for i in self.plan.free]
-        return max((count for count, flag in enumerate(moves, 1) if flag), default=0)
+        retention = int(self.plan.chain is not None)  # it moves the state between sweeps
+        return max((count for count, flag in enumerate(moves, 1) if flag), default=retention)
 
     def _matrix(self, slot: Memory, which: Value | int) -> Memory:
         return slot + (which * self.area + self.key_size)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from odesim.solvers.compiled.arithmetic import larger, smaller
-from odesim.solvers.compiled.code import Code, Value
+from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.rows import Rows
 
 # Vectors wait until there are this many, and are then added tile by tile. A tile's sums stay in
@@ -23,6 +23,12 @@ class Gram:
         self.count[0] += 1
         with self.code.when(self.count[0] >= _WAITING):
             self._flush()
+
+    def remove(self, v: Memory) -> None:
+        """Subtract v·vᵀ."""
+        for i in self.code.range(self.side):
+            for j in self.code.range(i + 1):
+                self.lower[i * self.side + j] -= v[i] * v[j]
 
     def write(self, scale: Sequence[Value], result: Rows) -> None:
         """The whole matrix, with each row and column multiplied by its scale."""

@@ -15,6 +15,7 @@ from odesim.solvers.compiled.exact import Exact
 from odesim.solvers.compiled.gram import Gram
 from odesim.solvers.compiled.machine import Kernel, Writer
 from odesim.solvers.compiled.marching import Adaptive, Fixed
+from odesim.solvers.compiled.recorder import HISTORY, Recorder, blend, retained
 from odesim.solvers.compiled.rows import Rows
 from odesim.solvers.compiled.stepper import ADAPTIVE, Plan, Stepper
 from odesim.solvers.graph import ZERO, Function
@@ -150,11 +151,16 @@ def _sensitivity(code: Code, plan: Plan) -> None:
     inputs, the targets and the root of its weight. Sweep s is lines `edges[s:s+2]`.
 
     For v = (dy/dp for each free p, y − target), it writes v to `jacobian` (rows, lines, outputs,
-    free + 1), and Σ weight·v·vᵀ to `gram`. Either may be null. In `gram`, each dy/dp is multiplied
-    by its `slopes` (rows, free).
+    side), and Σ weight·v·vᵀ to `gram`. Either may be null. In `gram`, each dy/dp is multiplied
+    by its `slopes` (rows, side − 1).
+
+    With a chain, y is what the rig records, and `history` has a line for each sweep. The part of
+    each sweep's weighted v that lies along the orthonormal `basis` (lines, terms) is left out of
+    `gram`.
     """
-    args, system, (n, m, _, outputs) = code.args, plan.system, plan.system.sizes
-    free, side, line_size = len(plan.free), len(plan.free) + 1, m + outputs + 2
+    args, system, (n, m, p, outputs) = code.args, plan.system, plan.system.sizes
+    free, line_size, chain = len(plan.free), m + outputs + 2, plan.chain
+    side = free + 1 + (len(chain.free) if chain else 0)
     slopes = [
         Function(system.output.arguments, (*by_state, *(by_parameter[i] for i in plan.free), y))
         for by_state, by_parameter, y in zip(
@@ -168,16 +174,17 @@ def _sensitivity(code: Code, plan: Plan) -> None:
     for first in code.range(args["last"], args["first"], code.width):
         stepper = _begin(code, plan, first, sensitivities=sensitivities)
         jacobian = _rows(args["jacobian"], args["lines"] * outputs * side, first)
-        gram = Gram(code, side)
+        gram, recorder = Gram(code, side), None
+        if chain:
+            theta = _rows(args["theta"], args["theta_stride"], first)
+            recorder = Recorder(code, chain, theta.read(p, chain.system.sizes[2]), free)
+        now = code.variables([code.constant(0)] * plan.carried)
         for sweep in code.range(args["sweeps"]):
             begin, end = (args["edges"] + sweep).read(2)
             u = list(map(code.spread, (args["table"] + begin * line_size + 1).read(m)))
-            now = _start(stepper, u)
-            for which in code.range(free):
-                at = (now.read(n), u, stepper.parameters, stepper.direction(which))
-                (sensitivities + which * n).write(
-                    emit(code, system.initial.forward(PARAMETERS), *at)
-                )
+            _start_sweep(stepper, now, u, args["history"] + sweep * HISTORY)
+            if recorder:
+                recorder.begin_sweep(code.spread(args["history"][sweep * HISTORY]))
             for line in code.range(end, begin):
                 dt, *rest = map(code.spread, (args["table"] + line * line_size).read(line_size))
                 carried, u, root = now.read(plan.carried), rest[:m], rest[-1]
@@ -187,19 +194,45 @@ def _sensitivity(code: Code, plan: Plan) -> None:
                     for k in range(free if seen else 0):
                         moves = [sensitivities[k * n + i] for i in seen]
                         v[n + k] += dot([v[i] for i in seen], moves)
-                    v = [*v[n:-1], v[-1] - rest[m + output]]
+                    v = recorder.observe(v[n:], line <= begin, dt) if recorder else v[n:]
+                    v[-1] -= rest[m + output]
                     with code.when(args["jacobian"].given):
                         jacobian.write((line * outputs + output) * side, v)
                     with code.when(args["gram"].given):
-                        gram.add([value * root for value in v])
-                with code.when(line + 1 < end):
+                        gram.add(weighted := [value * root for value in v])
+                        if recorder:
+                            recorder.project(weighted, line)
+                # With a chain the next sweep may go on from here, and the table has a spare line.
+                with code.when(line + (0 if recorder else 1) < end):
                     stepper.upcoming = partial(
                         _table_key, args["table"] + (line + 1) * line_size, m
                     )
                     now.write(stepper.advance(carried, u, dt))
+            if recorder:
+                recorder.end_sweep(gram)
         with code.when(args["gram"].given):
-            scale = [*_rows(args["slopes"], free, first).read(0, free), code.constant(1)]
+            scale = [*_rows(args["slopes"], side - 1, first).read(0, side - 1), code.constant(1)]
             gram.write(scale, _rows(args["gram"], side * side, first))
+
+
+def _start_sweep(stepper: Stepper, now: Memory, u: list[Value], history: Memory) -> None:
+    """Set the state and its sensitivities: to rest, plus what the cell retains of the last sweep."""
+    code, plan, n, sensitivities = stepper.code, stepper.plan, stepper.states, stepper.sensitivities
+    assert sensitivities
+    fresh = _start(stepper, u).read(plan.carried)
+    carries, kept, slope = code.index(0) > 0, code.constant(0), code.constant(0)
+    if plan.chain:
+        carries = history[1] > 0
+        kept, slope = retained(stepper.parameters[-1], code.spread(history[1]))
+    for which in code.range(len(plan.free)):
+        at = (fresh[:n], u, stepper.parameters, stepper.direction(which))
+        moves = emit(code, plan.system.initial.forward(PARAMETERS), *at)
+        blend(sensitivities + which * n, moves, kept, carries)
+    if plan.chain:
+        with code.when(carries):
+            sensitivities.accumulate([slope * (now[i] - fresh[i]) for i in range(n)])
+    blend(now, fresh[:n], kept, carries)
+    (now + n).write(fresh[n:])
 
 
 #: For each kernel, its arguments in order, and the function that writes it.
@@ -212,6 +245,7 @@ _KERNELS: dict[str, tuple[dict[str, str], Writer]] = {
         {
             **_COMMON,
             **{"table": "array", "lines": "int", "edges": "ints", "sweeps": "int"},
+            **{"history": "array", "basis": "array", "terms": "int"},
             **{"slopes": "array", "gram": "array", "jacobian": "array"},
         },
         _sensitivity,

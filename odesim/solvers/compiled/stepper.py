@@ -11,12 +11,30 @@ ADAPTIVE = ("rosenbrock", "switching")
 
 
 @dataclass(frozen=True)
+class Chain:
+    """What a rig does to a cell's one output, as a map from sample to sample.
+
+    The system's input is that output, and its dynamics give the change over one sample. A kernel
+    sets its last two parameters: the time since the sample before, in ms, and the sweep's number.
+    `free` lists the parameters whose sensitivities are carried.
+    """
+
+    system: System
+    free: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Plan:
-    """What a kernel is made for. `free` lists the parameters whose sensitivities it carries."""
+    """What a kernel is made for. `free` lists the parameters whose sensitivities it carries.
+
+    With a `chain`, the system's last parameter is the cell's retention over a gap. It comes first
+    in `free`, and the chain's parameters follow it in a row of theta.
+    """
 
     system: System
     method: str
     free: tuple[int, ...] = ()
+    chain: Chain | None = None
 
     @property
     def carried(self) -> int:

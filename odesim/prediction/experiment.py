@@ -1,0 +1,121 @@
+"""Sweeps in the order that a cell met them, each with the rest before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from odesim.recording import Array, Recording, Stimulus
+
+#: A sample that differs from the first by this share of the input's range ends the lead. A
+#: recorded input jitters by less.
+_CLEAR_CHANGE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One pass of a stimulus, with the output that it is compared with.
+
+    Attributes:
+        step: How long each sample lasts, in ms. Only the compiled solver takes uneven steps.
+        input: (samples, inputs), with a column for each of the model's named inputs.
+        target: (samples, outputs). It is zero where a sample does not count.
+        weight: How many times each sample counts.
+        recording: The place in the list of the recording that it belongs to.
+        number: How many sweeps the cell has had before it.
+        rest_ms: The time at rest since the sweep before. With None it starts from rest.
+    """
+
+    step: Array
+    input: Array
+    target: Array
+    weight: Array
+    recording: int = 0
+    number: float = 0.0
+    rest_ms: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @property
+    def time(self) -> Array:
+        """In ms from its first sample."""
+        return np.cumsum(self.step) - self.step
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """What was done to one cell: its sweeps, oldest first."""
+
+    sweeps: tuple[Sweep, ...]
+
+    @classmethod
+    def of(cls, recordings: Sequence[Recording], each_repeat: bool = False) -> "Experiment":
+        """With a sweep for each recording, or for each of its repeats. Those share the weight of
+        their recording, so that a sum of squares keeps its scale."""
+        sweeps, number = [], 0
+        for place, recording in enumerate(recordings):
+            targets, stimulus = single_sweeps(recording), recording.stimulus
+            count, counted = len(targets), recording.counted
+            if not each_repeat:
+                targets = recording.output.reshape(1, len(recording), -1)
+            step = np.broadcast_to(stimulus.dt, len(recording))
+            u, weight = stimulus.input.reshape(len(recording), -1), counted / len(targets)
+            for n, target in enumerate(targets):
+                rest = recording.gap_ms if n else recording.rest_ms if place else None
+                target = target if recording.mask is None else np.where(counted, target.T, 0).T
+                sweeps.append(Sweep(step, u, target, weight, place, number + n, rest))
+            number += count
+        return cls(tuple(sweeps))
+
+    @classmethod
+    def playing(cls, stimuli: Sequence[Stimulus], outputs: int) -> "Experiment":
+        """Each stimulus once, from rest, with nothing to compare."""
+        return cls.of([Recording(s, np.zeros((len(s), outputs))) for s in stimuli])
+
+    def then(self, later: "Experiment", rest_ms: float | None) -> "Experiment":
+        """This experiment, a rest, and then the later one."""
+        last = self.sweeps[-1]
+        sweeps = [
+            replace(
+                s, recording=s.recording + last.recording + 1, number=s.number + last.number + 1
+            )
+            for s in later.sweeps
+        ]
+        return Experiment((*self.sweeps, replace(sweeps[0], rest_ms=rest_ms), *sweeps[1:]))
+
+    @cached_property
+    def samples(self) -> int:
+        return sum(map(len, self.sweeps))
+
+
+def single_sweeps(recording: Recording) -> Array:
+    """The repeats as (repeats, samples, outputs), with the recording's output as their mean. If
+    there are none, or they have holes, that output stands alone."""
+    output = recording.output.reshape(1, len(recording), -1)
+    if recording.repeats is None or len(recording.repeats) < 2:
+        return output
+    repeats = recording.repeats.reshape(-1, *output.shape[1:])
+    if not np.isfinite(repeats[:, recording.counted]).all():
+        return output
+    with np.errstate(invalid="ignore"):  # masked samples may hold anything
+        return output + (repeats - repeats.mean(axis=0))
+
+
+def resting_input(u: Array) -> Array:
+    """The input in the gap before a sweep whose own is `u` (samples, inputs).
+
+    That is its first sample, such as a holding potential or a background light. But light that is
+    on from the first sample, and is not returned to, was switched on with the sweep.
+    """
+    is_light = (u >= 0).all(axis=0)
+    returns = np.abs(u[-1] - u[0]) < _CLEAR_CHANGE * np.ptp(u, axis=0)
+    return np.where(is_light & ~(returns & (u > 0).all(axis=0)), 0.0, u[0])
+
+
+def lead_of(u: Array, tolerance: float = _CLEAR_CHANGE) -> int:
+    """How many samples pass before the input first changes, by more than that share of its range.
+    It is 0 for an input that never does."""
+    u = u.reshape(len(u), -1)
+    return int((np.abs(u - u[0]) > tolerance * np.ptp(u, axis=0)).any(axis=1).argmax())
