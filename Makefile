@@ -18,7 +18,7 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
-	$(BIN)/odesim discriminate pair=3v4 reference=opsin4 reference.noise=0.005
+	$(BIN)/odesim discriminate pair=3v4 reference=opsin4 reference.noise=0.005 reference.artefacts=typical
 
 test:
 	@bash .ci/system-packages

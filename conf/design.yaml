@@ -5,6 +5,7 @@
 defaults:
   - keys/run
   - keys/fit
+  - keys/amplifier
   - keys/design
   - keys/read
   - _self_

@@ -11,6 +11,7 @@ defaults:
   - keys/protocol
   - keys/stimulus
   - keys/fit
+  - keys/amplifier
   - keys/design
   - _self_
   - experiment: fig4

@@ -1,10 +1,11 @@
 # Fit one model to recordings.
 #
 # example:
-#   odesim fit model=opsin4_hill data=cell3/ fit.delay=true
+#   odesim fit model=opsin4_hill data=cell3/ amplifier.filter_hz=2000
 defaults:
   - keys/run
   - keys/fit
+  - keys/amplifier
   - keys/read
   - _self_
 

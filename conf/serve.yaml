@@ -12,6 +12,7 @@ defaults:
   - keys/protocol
   - keys/stimulus
   - keys/fit
+  - keys/amplifier
   - keys/design
   - _self_
   - pair: 3v4

@@ -14,6 +14,7 @@ defaults:
   - keys/protocol
   - keys/stimulus
   - keys/fit
+  - keys/amplifier
   - keys/design
   - _self_
   - experiment: null

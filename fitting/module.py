@@ -39,7 +39,8 @@ class FitModule(StagedModule):
 
     def stages(self) -> Iterator[None]:
         adam = self.search.plain.settings.optimizer == "adam"
-        for stage, self.found in self._adam() if adam else self.search.stages():
+        for stage, found in self._adam() if adam else self.search.stages():
+            self.found = found
             if self.progress and stage:
                 problem, z, _ = self.found
                 self.progress(f"{problem.model.name}: {stage}, RMSE {problem.rmse(z):.4g}")

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from odesim import control
@@ -11,6 +12,7 @@ from odesim.control.discrimination.checks import check_course, check_names
 from odesim.errors import InputError, check_choice, check_number
 from odesim.fitting import FitSettings
 from odesim.models.files import read_declaration
+from odesim.recording import Amplifier
 from odesim.scripts.cli.keys import flatten
 
 T = TypeVar("T")
@@ -33,6 +35,13 @@ def section(config: Mapping[str, Any], prefix: str, settings: Callable[..., T]) 
     """The settings whose fields are the keys `prefix.*`."""
     with named_as_typed(config, prefix):
         return settings(**config[prefix])
+
+
+def fit_settings(config: Mapping[str, Any]) -> FitSettings:
+    """The settings of the keys `fit.*` and `amplifier.*`."""
+    return section(
+        config, "fit", partial(FitSettings, amplifier=section(config, "amplifier", Amplifier))
+    )
 
 
 def candidate_names(config: Mapping[str, Any]) -> list[str]:
@@ -59,7 +68,7 @@ def loop_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     check_course(**course)
     return course | {
         "space": section(config, "stimulus", control.StimulusSpace),
-        "fitting": section(config, "fit", FitSettings),
+        "fitting": fit_settings(config),
         "design": section(config, "design", control.DesignSettings),
         "rule": rules[verdict["rule"]],
         "seed": config["seed"],

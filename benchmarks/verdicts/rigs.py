@@ -144,9 +144,8 @@ def main() -> None:
         gains = [r["six_over_four"] for r in usual if r["truth"] == name]
         print(f"Lead of 6 states over 4 if {name} is true: {min(gains):.3%} to {max(gains):.3%}")
     misses = [r["miss"] for r in runs if r.get("miss") is not None]
-    print(
-        f"Winners with the truth absent: {len(misses)}, missing by at most {max(misses, default=0):.2%}"
-    )
+    worst = max(misses, default=0)
+    print(f"Winners with the truth absent: {len(misses)}, missing by at most {worst:.2%}")
     fooled = [r for r in runs if r["kind"] == "slow, unknown" and r["winner"] == "opsin6_hill"]
     warned = sum("would explain" in r["sentence"].partition("But a rig")[2] for r in fooled)
     print(f"Wins of 6 states behind the unknown slow rig: {len(fooled)}, naming its lag: {warned}")

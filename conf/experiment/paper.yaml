@@ -12,6 +12,7 @@ design:
 verdict:
   rule: threshold
 fit:
+  artefacts: none
   optimizer: adam
   method: euler
 reference:

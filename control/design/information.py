@@ -80,7 +80,8 @@ class InformedCriterion(Criterion):
         if u.requires_grad:
             left = self._with_gradients(left, u)
         each = {
-            (one, other): (missed[:, n].square().sum(1) + moves[:, n].square().sum(1)) / missed.shape[2]
+            (one, other): (missed[:, n].square().sum(1) + moves[:, n].square().sum(1))
+            / missed.shape[2]
             for one, (others, missed, moves) in left.items()
             for n, other in enumerate(others)
         }

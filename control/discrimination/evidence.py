@@ -67,8 +67,8 @@ class Evidence:
             only independent samples.
         fit_yardsticks: For each pair of fits.
         prediction_yardsticks: For each pair of predictions of the newest recording.
-        margin: The least RMS lead that counts, in the output's unit. It is 0 unless the best fit
-            has artefacts.
+        margin: The least RMS lead that counts, in the output's unit. It is 0 if no fit has any
+            artefact.
     """
 
     fitted: Errors
@@ -108,7 +108,7 @@ class Evidence:
             math.log(max(independent, _FEWEST_INDEPENDENT)) / 2,
             _yardsticks({n: fit.predictions for n, fit in fits.items()}, plain, covariances),
             _yardsticks(newest, plain[-1:], covariances),
-            MARGIN * signal_range * bool(best.artefacts),
+            MARGIN * signal_range * any(fit.artefacts for fit in fits.values()),
         )
 
     def likelihood(self, name: str, rival: str) -> float:

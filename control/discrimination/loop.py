@@ -120,19 +120,31 @@ class Discrimination:
                 self._rehearse(self._next)
         return self._next
 
-    def tell(self, recording: Recording, *, design: bool = True) -> Round:
+    def tell(
+        self, recording: Recording, *, design: bool = True, budget_s: float | None = None
+    ) -> Round:
         """Judge the predictions for this recording, refit, and design the next stimulus.
 
-        The recording need not be of the stimulus that was asked for. When telling stored ones,
-        `design=False` leaves the design until it is asked for.
+        The recording need not be of the stimulus that was asked for. Its `rest_ms` and `gap_ms`
+        let the fits carry the cell's state from sweep to sweep.
+
+        Args:
+            design: False leaves the design until it is asked for, as with stored recordings.
+            budget_s: For this round, in place of the loop's.
         """
+        return self.tell_through(self.fitter, recording, design, budget_s or self.budget_s)
+
+    def tell_through(
+        self, fitter: Fitter, recording: Recording, design: bool, budget_s: float
+    ) -> Round:
+        """`tell`, for a batch that brings its own predictions and fits."""
         self._check_running()
         began = time.monotonic()
         recordings = usable_recordings(self.rounds, recording)
-        predictions = self.fitter.predict(self.fits, recordings[-1])
+        predictions = fitter.predict(self.fits, recordings[-1])
         notes, evidence, plain = list(recording.notes), None, recordings
         if responds(recording, predictions.values()):
-            self.fits = self.fitter.refit(self.fits, recordings, began + _FIT_SHARE * self.budget_s)
+            self.fits = fitter.refit(self.fits, recordings, began + _FIT_SHARE * budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
             plain = min(self.fits.values(), key=lambda f: f.rmse).without_artefacts(recordings)
             notes += [note for result in self.fits.values() for note in result.notes]
@@ -151,11 +163,11 @@ class Discrimination:
         number = len(self.rounds) + 1
         self._take(Round(number, recording, predictions, predicted, parameters, evidence))
         if evidence and self._judged == number and self._standing and self._standing.winner:
-            deadline = began + self.budget_s
+            deadline = began + budget_s
             caveat = rig_caveat(self.fits, evidence, self._standing.ranking, self.seed, deadline)
             self.rounds[-1] = replace(self.rounds[-1], caveat=caveat)
         if design and not self.finished:
-            self._next, message = self._propose(began + self.budget_s - time.monotonic())
+            self._next, message = self._propose(began + budget_s - time.monotonic())
             notes += [message] if message else []
         compute_s = time.monotonic() - began
         self.rounds[-1] = replace(self.rounds[-1], compute_s=compute_s, notes=tuple(notes))
@@ -184,6 +196,9 @@ class Discrimination:
         if self.rounds:
             raise InputError("This loop has begun. Restore the state into a new one.")
         rounds = state.load_rounds(stored, recordings, predictions)
+        if stored["format"] == 1:  # it began with the bare models, and goes on with them
+            self.fitting = replace(self.fitting, artefacts="none")
+            self.fitter = Fitter(self.candidates, self.fitting, self.seed)
         self.fits = state.load_fits(stored, self.candidates, rounds, self.fitting)
         for one in rounds:
             self._take(one)

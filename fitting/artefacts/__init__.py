@@ -1,1 +1,1 @@
-"""Which of a rig's artefacts a fit allows for: what is known, what may be fitted, and what stays."""
+"""Which artefacts a fit allows for: what is known, what may be fitted, and what stays."""

@@ -7,7 +7,7 @@ has the same freedom.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +34,8 @@ _POOR_SERIES_MOHM, _SMALL_DRIVE_MV = 20.0, 20.0
 _SAME_RIG = 1.25  # values of several recordings within this factor are averaged
 AMPLIFIER_VALUES = ("filter_hz", "series_mohm", "membrane_pf")
 
-Pins = dict[str, float]
+#: Values of an observation, by name.
+Pins = dict[str, Any]
 
 
 class Known(NamedTuple):
@@ -193,7 +194,7 @@ class RigLimits:
                 known[name] = Known(float(np.median(values)), given[0].source)
         return known
 
-    def _known_lags(self) -> dict[str, float]:
+    def _known_lags(self) -> Pins:
         values = {name: one.value for name, one in self.known.items()}
         lags = {}
         if "filter_hz" in values:

@@ -24,8 +24,8 @@ from odesim.fitting.objective import Objective
 from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent, LevenbergMarquardt
 from odesim.fitting.search.multistart import FINAL_TOLERANCE, MultiStart, check_finite
 from odesim.fitting.search.problem import FINALISTS, FitProblem
-from odesim.fitting.statistics.residuals import SweepNoise, least_variance, split_repeats
 from odesim.fitting.statistics.noise import binned
+from odesim.fitting.statistics.residuals import SweepNoise, least_variance, split_repeats
 from odesim.prediction.baseline import Baseline
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.observation import IDEAL, Observation
@@ -132,7 +132,7 @@ class RigSearch:
     def _probe(self, bare: Descent) -> Descent:
         """Descend with the rig from the best bare points, with and without the cell's memory."""
         rig, best = self.open.rig, bare.z[:, : self.cell]
-        guess = {"lag_ms": 0.4 * self.plain.settings.amplifier.max_lag_ms, "clamp_share": 0.5}
+        guess: Pins = {"lag_ms": 0.4 * self.plain.settings.amplifier.max_lag_ms, "clamp_share": 0.5}
         as_bare = self.plain.rig.at(bare.z[0, self.cell :])
         remembers, forgets = (rig.of(replace(as_bare, **guess, retention=r)) for r in (1.0, 0.0))
         revived = self._revived(bare)[:, : self.cell]

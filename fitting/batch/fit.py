@@ -1,7 +1,7 @@
 """The fits of `odesim.fitting`, with a leading axis of cells.
 
-`MultiStart` drops starts as they converge, which needs their values on the host. Here the same steps
-follow a fixed schedule, so a whole fit is queued on the device without one value being read.
+`MultiStart` drops starts as they converge, which needs their values on the host. Here the same
+steps follow a fixed schedule, so a whole fit is queued on the device without one value being read.
 """
 
 import math

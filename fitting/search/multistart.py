@@ -1,4 +1,4 @@
-"""The search from many starts: a first batch, successive halving, restarts, and the last descent."""
+"""The search from many starts: a first batch, successive halving, restarts, and a last descent."""
 
 import math
 import time
@@ -17,7 +17,7 @@ HALVING = ((1.0, 15), (0.5, 20), (0.25, 40))
 # A first batch goes ahead: a quarter of the starts, or this many. After each run of steps, they
 # may have agreed.
 _FIRST_BATCH, _FIRST_RUNS = 14, (HALVING[0][1], 5, 5, 5)
-# The search ends once this share of the first batch, or of all starts, have met in the best minimum.
+# The search ends once this share of the first batch, or of all starts, meet in the best minimum.
 _FIRST_AGREE, _ALL_AGREE, _FEWEST_AGREE, _RUN = 0.7, 0.18, 10, 10
 _RESTARTS = 3  # at most: they end with the first that finds nothing better
 _SEARCH_SHARE = 0.6  # of the time that a fit is given
@@ -55,8 +55,9 @@ class MultiStart:
         problem = self.problem
         rough = LevenbergMarquardt(problem.rough, problem.box, ROUGH_TOLERANCE, problem.floor)
         self._minima, agreed = self._first_batch(rough)
-        for stage, self._minima in () if agreed else self._all_starts(rough, self._minima):
-            yield stage, self._minima
+        for stage, state in () if agreed else self._all_starts(rough, self._minima):
+            self._minima = state
+            yield stage, state
 
     def minima(self, count: int) -> Descent:
         """The best distinct minima that `explore` found, best first."""

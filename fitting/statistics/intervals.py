@@ -157,7 +157,7 @@ class _Scatter:
         how = self.coordinates.free, replay.solver, replay.method
         # Without memory, one recording's derivatives at a time are enough.
         groups = groupby(experiment.sweeps, lambda s: 0 if rig.has("retention") else s.recording)
-        means, apart = [], []
+        means, apart = list[Array](), list[Array]()
         for part in (Experiment(tuple(sweeps)) for _, sweeps in groups):
             predictor, slopes = Predictor(replay.model, part, rig, *how), []
             for v, projection in zip(

@@ -233,7 +233,7 @@ class Predictor:
         system = system_of(self.model) if self.solver in ("auto", "compiled") else None
         chain = _compiled_chain() if self.observation.has_artefacts else None
         how = self.method, self.tolerance, chain
-        return system and Sensitivities(system, self.free, self._table(), *how)
+        return Sensitivities(system, self.free, self._table(), *how) if system else None
 
     def _for_kernel(self, theta: Tensor) -> Tensor:
         """The kernel sets the chain's last two parameters itself, so any two numbers fill them."""

@@ -75,7 +75,7 @@ class Replay:
         return after, explained
 
     def predict(self, stimulus: Stimulus) -> Array:
-        """The mean of the next recording's repeats, without the drift and hum that none can know."""
+        """The mean of the next recording's repeats, without drift and hum, which are unknown."""
         predictor, skipped = self._continued(*self._next(stimulus), 1)
         with torch.no_grad():
             starts = list(predictor.starts(predictor.theta, self.start))
@@ -83,7 +83,7 @@ class Replay:
         return (y[:, 0] if y.shape[1] == 1 else y) + self.holding
 
     def slopes(self, stimulus: Stimulus, free: Sequence[int]) -> Tensor:
-        """The derivatives of `predict`, (samples, outputs, parameters), as a predictor orders them."""
+        """The derivatives of `predict`, as (samples, outputs, free parameters)."""
         remembers = self.observation.has("retention")
         predictor, skipped = self._continued(
             *self._next(stimulus), _REMEMBERED_SWEEPS * remembers, free

@@ -146,8 +146,9 @@ class SignalChain(Model):
 
     def __init__(self) -> None:
         super().__init__("the rig")
-        self.stages: Any = nn.ModuleList([Rundown(), SeriesResistance(), FilterAndLatency()])
-        self.states = tuple(name for stage in self.stages for name in stage.memory)
+        stages = [Rundown(), SeriesResistance(), FilterAndLatency()]
+        self.stages: Any = nn.ModuleList(stages)
+        self.states = tuple(name for stage in stages for name in stage.memory)
         self.rig = nn.Parameter(torch.zeros(len(ChainValues._fields), dtype=torch.float64))
 
     def initial_state(self, u: Tensor) -> Tensor:

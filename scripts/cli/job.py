@@ -21,6 +21,8 @@ from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.tracking import check_tracking, tracked_folder
 
 _ABOUT_THE_FOLDER = ("out", "resume", "overwrite", "tracking")
+# A run that was begun before these keys existed goes on as it began.
+_AS_BEFORE = {"fit.artefacts": "none", "hardware.test_pulse_mv": 0.0}
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,9 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
     known = {g: option for g, option in choices.items() if option in composer.groups.get(g, ())}
     config, keys = composer.compose(known | arguments)
     stored = folder.read_config()
+    for name, value in _AS_BEFORE.items():
+        if name in keys and lookup(stored, name) is None:
+            assign(stored, name, value)
     for name in arguments:
         if name in composer.groups:
             was, now = choices.get(name, composer.default_choices[name]), arguments[name]

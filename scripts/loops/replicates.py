@@ -26,6 +26,14 @@ def settle_device(config: Config) -> None:
         raise InputError("A batch has no time limit for a round. Leave out budget_s=.")
     if name == "cuda":
         _check_gpu(config["device"], int(index or 0))
+    if batch_solver(config) and config["fit"]["artefacts"] != "none":
+        if any(
+            value is not None for key, value in config["amplifier"].items() if key != "max_lag_ms"
+        ):
+            raise InputError("The cells of a batch have no amplifier. Leave out amplifier.*.")
+        if config["fit"]["optimizer"] == "lm":
+            say("Note: a batch fits the bare models (fit.artefacts=none).", sys.stderr)
+        config["fit"]["artefacts"] = "none"
     if batch_solver(config) == "scan" and config["design"]["criterion"] == "refit":
         config["design"]["criterion"] = "separation"
         say("Note: a batch on scan designs by Eq. 7 (design.criterion=separation).", sys.stderr)

@@ -12,7 +12,7 @@ from odesim.control import (
 )
 from odesim.errors import InputError
 from odesim.fitting import Uncertainty
-from odesim.hardware import Protocol
+from odesim.hardware import Repetition
 from odesim.hardware.health import Health, HealthLimits, examine, relative_response
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_recording
@@ -51,7 +51,7 @@ class StoredLoop:
         self,
         loop: Discrimination,
         folder: RunFolder,
-        protocol: Protocol,
+        protocol: Repetition,
         cell: str,
         limits: HealthLimits | None = None,
         watcher: Watcher | None = None,
@@ -95,7 +95,8 @@ class StoredLoop:
     def tell(self, recording: Recording, stored: Callable[[], None] | None = None) -> None:
         """Store the recording and call `stored`. Then fit it, and get the next stimulus ready."""
         began, rounds = time.perf_counter(), len(self.rounds)
-        recording = dataclasses.replace(recording, name=f"recording {self.number}")
+        gap_ms = self.protocol.dark_gap_ms if recording.gap_ms is None else recording.gap_ms
+        recording = dataclasses.replace(recording, name=f"recording {self.number}", gap_ms=gap_ms)
         # A recording counts as stored once its arrays are: the table can be made from them.
         safekeeping.store(self.folder, self.number, recording)
         if stored:
@@ -179,10 +180,11 @@ class StoredLoop:
             return self._reject(recording, health)
         self._write_table(number, recording)
         bands = {n: u.band(recording.stimulus) for n, u in self._uncertainties().items()}
+        budget_s = None
         if number > _LONG_RUN and self.loop.budget_s == math.inf:
             recording_s = self.protocol.recording_s(recording.stimulus)
-            self.loop.budget_s = max(_BUDGET_SHARE * recording_s, _LEAST_BUDGET_S)
-        one = self.loop.tell(_without_sweeps(recording), design=design)
+            budget_s = max(_BUDGET_SHARE * recording_s, _LEAST_BUDGET_S)
+        one = self.loop.tell(_without_sweeps(recording), design=design, budget_s=budget_s)
         results.store_predictions(self.folder, f"{number:03d}", one.predictions, bands)
         self._newest = recording, one.predictions
         compute_s = time.perf_counter() - began

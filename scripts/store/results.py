@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +47,7 @@ def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[s
         "delay_ms": fit.delay_ms,
         "offset": fit.offset,
         "gains": list(fit.gains),
+        "artefacts": {name: asdict(one) for name, one in fit.artefacts.items()},
     }
     if uncertainty:
         names = ("level", "source", "intervals", "unidentified", "combinations", "statement")

@@ -13,7 +13,7 @@ from typing import Any
 
 from odesim.errors import InputError
 from odesim.hardware.health import Health
-from odesim.hardware.rig import Protocol, RigError
+from odesim.hardware.rig import Repetition, RigError
 from odesim.io import write_recording
 from odesim.io.files import natural_key
 from odesim.recording import Array, Recording, Stimulus
@@ -46,7 +46,7 @@ def resumable(folder: RunFolder) -> Iterator[None]:
         ) from error
 
 
-def check_room(folder: RunFolder, stimulus: Stimulus, protocol: Protocol) -> None:
+def check_room(folder: RunFolder, stimulus: Stimulus, protocol: Repetition) -> None:
     """Spare the cell a recording that could not be stored."""
     needed = _SPARE_BYTES + len(stimulus) * (32 * protocol.repeats + 200)
     if shutil.disk_usage(folder.path).free < needed:

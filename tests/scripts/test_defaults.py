@@ -26,7 +26,8 @@ def compose():
 
 def test_the_commands_defaults_are_the_librarys(compose):
     config = compose()
-    assert config["fit"] == dataclasses.asdict(FitSettings())
+    amplifier = config["amplifier"] | {"source": "stated"}
+    assert config["fit"] | {"amplifier": amplifier} == dataclasses.asdict(FitSettings())
     assert config["design"] == dataclasses.asdict(DesignSettings())
     assert config["stimulus"] | {"channel": StimulusSpace.channel} == vars(StimulusSpace())
     assert config["hardware"] == dataclasses.asdict(Protocol()) | {"rig": "virtual"}

@@ -20,11 +20,11 @@ from odesim.scripts.report import (
     Text,
     plots,
     render,
-    sweep,
 )
 from odesim.scripts.report.blocks import cell, rounded_to
 from odesim.scripts.report.traces import TracePlot
 from odesim.scripts.store.run_folder import RunFolder
+from odesim.scripts.tasks.sweep import page as sweep
 
 MARKUP = '_"><b id=x>$\\frac{$\x01'
 

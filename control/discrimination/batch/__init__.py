@@ -29,7 +29,7 @@ _CPU_DESIGN_ROWS = 64
 
 class Batch:
     """The loops are new and blind, and differ only in their candidates and seeds. A name means one
-    model throughout.
+    model throughout. Its cells are ideal, and its fits are of the bare models.
 
     Args:
         references: The model of each loop's cell, which steps by `reference_method`.
@@ -46,8 +46,6 @@ class Batch:
         dtype: torch.dtype,
     ) -> None:
         self.loops, self._members = loops, [Member(loop) for loop in loops]
-        for loop, member in zip(loops, self._members, strict=True):
-            loop.fitter = member
         self.references, self.reference_method = references, reference_method
         self.space, self.fitting, self.design = loops[0].space, loops[0].fitting, loops[0].design
         space = self.space
@@ -89,7 +87,7 @@ class Batch:
             if members := [i for i in recordings if name in self.loops[i].candidates]:
                 self._fit(name, members)
         for index, recording in recordings.items():
-            self.loops[index].tell(recording, design=False)
+            self.loops[index].tell_through(self._members[index], recording, False, math.inf)
         for members in _grouped(self.running, lambda i: tuple(self.loops[i].candidates)):
             self._design(members)
 

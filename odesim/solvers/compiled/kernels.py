@@ -216,7 +216,7 @@ def _sensitivity(code: Code, plan: Plan) -> None:
 
 
 def _start_sweep(stepper: Stepper, now: Memory, u: list[Value], history: Memory) -> None:
-    """Set the state and its sensitivities: to rest, plus what the cell retains of the last sweep."""
+    """Set the state and its sensitivities: to rest, plus what is retained of the last sweep."""
     code, plan, n, sensitivities = stepper.code, stepper.plan, stepper.states, stepper.sensitivities
     assert sensitivities
     fresh = _start(stepper, u).read(plan.carried)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from odesim.recording import Stimulus
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report.artefacts import artefact_blocks
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.report.parameters import count_free, parameter_tables
 from odesim.scripts.report.sections import (
@@ -37,6 +38,8 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for rank, (name, fit) in enumerate(ranked.items(), 1)
     ]
     yield Table(["Rank", "Candidate", "Parameters", titled("Fit RMSE", unit)], rows)
+
+    yield from artefact_blocks(ranked, folder.read_config())
 
     yield Heading("The next stimulus")
     rivals = " and ".join(design["models"])

@@ -2,19 +2,18 @@
 
 from odesim import control
 from odesim.export import write_atf
-from odesim.fitting import FitSettings
 from odesim.io import write_stimulus
 from odesim.models.files import load_model
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import candidate_names, named_as_typed, section
+from odesim.scripts.settings import candidate_names, fit_settings, named_as_typed, section
 from odesim.scripts.store import results
 
 
 def run(job: Job) -> None:
     config, seed = job.config, job.config["seed"]
-    fitting = section(config, "fit", FitSettings)
+    fitting = fit_settings(config)
     settings = section(config, "design", control.DesignSettings)
     candidate_names(config)
     recordings = results.load_recordings(config)
@@ -29,12 +28,12 @@ def run(job: Job) -> None:
         fits = comparison.fits
         say(comparison.sentence)
         uncertainties = {name: uncertainty(fit, recordings) for name, fit in fits.items()}
-        rivals = [fits[name].model for name in comparison.contenders]
+        rivals = [fits[name] for name in comparison.contenders]
         sharpening = settings.criterion == "precision"
         targets = comparison.ranking[:1] if sharpening else comparison.contenders
         played = [recording.stimulus for recording in recordings]
         design = control.design_stimulus(
-            [fits[name].model for name in targets],
+            [fits[name] for name in targets],
             space,
             settings,
             previous=played,

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from odesim.scripts.cli.keys import lookup
 from odesim.scripts.report import Block, Figure, Heading, Headline, Notes, Table, plots
+from odesim.scripts.report.artefacts import artefact_blocks
 from odesim.scripts.report.blocks import quantity, titled
 from odesim.scripts.report.health import health_blocks
 from odesim.scripts.report.parameters import count_free, count_unidentified, parameter_tables
@@ -48,11 +49,13 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         caption = "Ranked by the last two predictions" * (len(rounds) > 2 and not result["winner"])
         yield Table(["Rank", "Candidate", "Parameters", *errors], rows, caption)
 
+    yield from artefact_blocks(fits, folder.read_config())
+
     yield Heading(
         "Predictions over data",
         "The newest round comes first. Each prediction was made before its recording, and shading "
-        "is its 95% band. One that is far off leaves the frame. A residual is data minus "
-        "prediction.",
+        "is its 95% band. Only a sweep's holding current, drift and hum come from the recording. A "
+        "prediction that is far off leaves the frame. A residual is data minus prediction.",
     )
     labels = {
         number: (

@@ -8,7 +8,7 @@ from scipy.cluster.vq import kmeans, vq
 
 from odesim import fitting
 from odesim.errors import InputError, check_choice, check_number
-from odesim.hardware import Protocol
+from odesim.hardware import Repetition
 from odesim.recording import Array
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
@@ -84,7 +84,7 @@ def _quantiles(config: dict[str, Any], loop: "Discrimination") -> dict[str, Any]
     cell = make_cell(config)
     # `noise` is that of the average, and a single sweep's must stay as it was in the loop.
     cell.noise *= (cell.protocol.repeats / config["sweeps"]) ** 0.5
-    cell.protocol, cell.recorded = Protocol(config["sweeps"]), len(loop.rounds)
+    cell.protocol, cell.recorded = Repetition(config["sweeps"]), len(loop.rounds)
     recording = cell.record(loop.rounds[-1].recording.stimulus)
     assert recording.repeats is not None
     return {"quantiles": np.quantile(recording.repeats, _QUANTILES, 0), "mean": recording.output}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from odesim.scripts.report import Block, Heading, Headline, Notes
+from odesim.scripts.report.artefacts import artefact_blocks
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.report.parameters import count_free, count_unidentified, parameter_tables
 from odesim.scripts.report.sections import recording_figures
@@ -30,4 +31,5 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for number, recording in enumerate(result["recordings"], 1)
     }
     yield from recording_figures(folder, [name], labels)
+    yield from artefact_blocks({name: result}, folder.read_config())
     yield from parameter_tables({name: result}, {name: folder.path / "fitted.yaml"}, unit)

@@ -7,14 +7,16 @@ from odesim.models.files import load_model, save_model
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import section
+from odesim.scripts.settings import fit_settings
 from odesim.scripts.store import results
 
 
 def run(job: Job) -> None:
     config = job.config
-    settings = section(config, "fit", fitting.FitSettings)
+    settings = fit_settings(config)
     recordings = results.load_recordings(config)
+    from odesim.fitting.artefacts.description import allowed_for
+
     model = load_model(config["model"])
     with job.folder() as folder:
         fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
@@ -24,7 +26,8 @@ def run(job: Job) -> None:
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
 
         unit = recordings[0].channel.unit
-        span = np.ptp([f(r.output[r.counted]) for r in recordings for f in (np.min, np.max)])
+        plain = fitted.without_artefacts(recordings)
+        span = np.ptp([f(r.output[r.counted]) for r in plain for f in (np.min, np.max)])
         summary = (
             f"{model.name} fits {len(recordings)} recording{'s' * (len(recordings) > 1)} with an "
             f"RMSE of {quantity(fitted.rmse, unit)}"
@@ -34,7 +37,9 @@ def run(job: Job) -> None:
                 else "."
             )
         )
-        summary += f" {uncertainty.statement}"
+        summary = " ".join(
+            filter(None, (summary, allowed_for(fitted.artefacts), uncertainty.statement))
+        )
         folder.write_json(
             {
                 "summary": summary,
