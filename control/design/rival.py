@@ -94,7 +94,9 @@ class Response:
         """With `shares` (stimuli, rows, rows of theta − 1), each stimulus has rows of its own: the
         first of theta, plus those shares of the small steps from it to the others."""
         theta, state = self._theta, self._start.state
-        if shares is not None and not self._single:
+        if shares is not None and self._single:  # nothing is free, so every row is the first
+            return self(u).expand(-1, shares.shape[1], -1)
+        if shares is not None:
             theta = theta[0] + shares @ (theta[1:] - theta[0])
             state = None if state is None else state[0] + shares @ (state[1:] - state[0])
         start = self._start._replace(state=state)

@@ -23,8 +23,8 @@ _MAINS_WANDER_HZ = 0.3  # grids keep within about 0.2 Hz of their nominal freque
 _FEWEST_CYCLES, _LONG_SWEEP_MS = 2, 500.0
 _SHORTEST_LEAD = 10  # samples
 _PLAIN = 2.0  # deviations of the lead, past which anyone would see a holding current
-# A slope of more than this share of the peak, and this many deviations of the noise, is no drift.
-_MOST_DRIFT, _MOST_DRIFT_DEVIATIONS = 0.03, 5.0
+# A slope of more than this share of the peak, and this many deviations of the lead, is no drift.
+_MOST_DRIFT, _MOST_DRIFT_DEVIATIONS = 0.015, 2.0
 
 
 def baseline_called_for(
@@ -39,8 +39,7 @@ def baseline_called_for(
             baseline = more
     more = replace(baseline, drift=True)
     if found.stands_out(Baseline(drift=True)) and found.suits_the_lead(baseline, more):
-        deviation = np.sqrt(sum(c[0] for c in found.noise.covariances))
-        if found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * deviation):
+        if found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * found.at_rest):
             baseline = more
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
@@ -60,6 +59,13 @@ class _Terms:
         self.everything = Baseline(True, True, self._hum_frequencies())
         left = [column[:, None] for e in self._without(self.everything) for column in e.T]
         self.noise = SweepNoise(experiment, left, peak)
+
+    @property
+    def at_rest(self) -> float:
+        """The deviation of single sweeps in their leads, or 0 if they have none."""
+        pairs = zip(self.recordings, self.leads, strict=True)
+        variances = [e[lead].var(axis=0).mean() for (_, e), lead in pairs if lead.any()]
+        return float(np.sqrt(np.mean(variances or [0.0])))
 
     def stands_out(self, term: Baseline) -> bool:
         """True if noise cannot explain the residuals' projection on that term."""

@@ -12,6 +12,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +23,17 @@ from odesim.fitting.artefacts.baselines import baseline_called_for
 from odesim.fitting.artefacts.limits import Pins, RigLimits
 from odesim.fitting.objective import Objective
 from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent, LevenbergMarquardt
-from odesim.fitting.search.multistart import FINAL_TOLERANCE, MultiStart, check_finite
+from odesim.fitting.search.multistart import (
+    FINAL_TOLERANCE,
+    ROUGH_TOLERANCE,
+    MultiStart,
+    check_finite,
+)
 from odesim.fitting.search.problem import FINALISTS, FitProblem
 from odesim.fitting.statistics.noise import binned
 from odesim.fitting.statistics.residuals import SweepNoise, least_variance, split_repeats
 from odesim.prediction.baseline import Baseline
-from odesim.prediction.experiment import Experiment
+from odesim.prediction.experiment import Experiment, single_sweeps
 from odesim.prediction.observation import IDEAL, Observation
 from odesim.prediction.predictor import Predictor
 from odesim.recording import Array, Recording
@@ -35,11 +41,15 @@ from odesim.solvers.sensitivity import CHAIN_LANES
 
 # An artefact stays if the data favour it by the odds that a verdict asks for, 1,000 to 1.
 _CALLED_FOR = 2 * math.log(1000)
-_SEARCHES, _NEW_MINIMUM = 3, 1.2  # a search that divides the cost by this much is made again
+_LIKELY_LAG = 0.4  # of its limit
+_MOST_SLOWED = 24  # rates
+_STANDS_OUT = 4.0  # a ratio of variances that slow noise gives by chance in about one case in 50
+_SMALL_SURROGATE, _MOST_LEFT = 2000, 0.4  # samples, and a share of the variance between repeats
 _PROBE_STEPS, _STEPS, _RUN = 20, 100, 3
 # A descent ends once a run of steps gains less than this many variances of the noise. Parameters
 # are then within a fraction of their standard errors of the optimum.
 _SETTLED = 0.5
+_SETTLED_BEHIND = 0.002  # or this share of what the model is behind a better one
 _BIN, _ONLY_NOISE = 20, 1.2  # samples, and a ratio of variances that chance gives to 100 bins
 _FAINT = 100.0  # variances: a parameter that moves the sum of squares less has all but run off
 
@@ -90,34 +100,30 @@ class RigSearch:
     def stages(self) -> Iterator[tuple[str, Found]]:
         """Runs the search, stopping after each stage with its name and the best points so far."""
         limits, bare = self.limits, None
+        state: Descent | None
         if not limits.is_open:
             problem = self.plain.through(limits.stated) if limits.known else self.plain
             for stage, state in MultiStart(problem, self.deadline).stages():
                 yield stage, Found.of(problem, state)
             return
-        if self.warm and self.warm.has_artefacts and self.plain.warm is not None:
-            z = torch.cat([self.plain.warm[0], self.open.rig.of(self.warm)])[None]
-            others = self.plain.warm[1:]
+        others = self.plain.warm
+        if self.warm and self.warm.has_artefacts and others is not None:
+            z = torch.cat([others[0], self.open.rig.of(self.warm)])[None]
+            state = self._descend(self.open, self.open.rough, z, _STEPS, self._share(0.3))
+        elif limits.stated.observation.has_chain or bool(self._retention_seen):
+            state = None
         else:
-            search, known = (
-                MultiStart(self.plain, self._share(0.5)),
-                limits.stated.observation.has_chain,
-            )
-            for stage, state in search.explore() if known else search.stages():
+            for stage, state in MultiStart(self.plain, self._share(0.5)).stages():
                 yield stage, (bare := Found.of(self.plain, state))
-            bare, state = (None, search.minima(2)) if known else (bare, state)
+            assert bare and state
             others, state = state.z[:, : self.cell], self._probe(state)
-            if bare and not self._shows_a_rig(bare, state):
+            if not self._shows_a_rig(bare, state):
                 return
-            z = state.z
-        state = self._descend(self.open, self.open.rough, z, _STEPS, self._share(0.3))
-        for _ in range(_SEARCHES):
-            if self._leaves_only_noise(state):
-                break
-            before, (state, others) = state.cost[0], self._search_again(state)
+            state = self._descend(self.open, self.open.rough, state, _STEPS, self._share(0.3))
+        if state is None or not self._leaves_only_noise(state):
+            state, others = self._search_again(state)
             yield "starts with the rig", Found.of(self.open, state)
-            if not before > _NEW_MINIMUM * state.cost[0] + self.open.floor:
-                break
+        assert others is not None
         found = self._finish(state, others)
         # Without artefacts the two are fits of one problem, and the bare one is kept unless worse.
         if bare and not found.problem.rig.observation.has_artefacts:
@@ -129,22 +135,51 @@ class RigSearch:
         now = time.monotonic()
         return now + share * (self.deadline - now)
 
+    def _guess(self, like: Observation, retention: float = 1.0) -> Observation:
+        """The open rig, at values to start from. Its delay, offset and gains are `like` those."""
+        lag_ms = _LIKELY_LAG * self.plain.settings.amplifier.max_lag_ms
+        start = self.open.rig.of(replace(like, lag_ms=lag_ms, clamp_share=0.5, retention=retention))
+        return self.open.rig.at(start)
+
+    @cached_property
+    def _retention_seen(self) -> float | None:
+        """1 if the first sweep differs from its repeats far more than they do from each other, as
+        when a cell does not recover in the gaps. 0 if it does not, and None if there are too few."""
+        first = self.plain.recordings[0]
+        repeats = binned(single_sweeps(first)[:, first.counted, 0].T, _BIN)
+        if (count := repeats.shape[1]) < 3 or not self.open.rig.observation.has("retention"):
+            return None
+        repeats = repeats - repeats.mean(axis=0)
+        apart = np.square(repeats[:, 0] - repeats[:, 1:].mean(axis=1)).mean() * (count - 1) / count
+        return float(
+            apart > _STANDS_OUT * max(repeats[:, 1:].var(axis=1, ddof=1).mean(), self.floor)
+        )
+
     def _probe(self, bare: Descent) -> Descent:
-        """Descend with the rig from the best bare points, with and without the cell's memory."""
-        rig, best = self.open.rig, bare.z[:, : self.cell]
-        guess: Pins = {"lag_ms": 0.4 * self.plain.settings.amplifier.max_lag_ms, "clamp_share": 0.5}
-        as_bare = self.plain.rig.at(bare.z[0, self.cell :])
-        remembers, forgets = (rig.of(replace(as_bare, **guess, retention=r)) for r in (1.0, 0.0))
-        revived = self._revived(bare)[:, : self.cell]
-        second = revived[min(1, len(best) - 1)]
-        starts = [
-            (best[0], forgets),
-            (best[0], remembers),
-            (revived[0], remembers),
-            (second, remembers),
+        """Descend with the rig from the best bare point, with and without the cell's memory."""
+        best, plain = bare.z[:1, : self.cell], self.plain.rig.at(bare.z[0, self.cell :])
+        remembers, forgets = (self.open.rig.of(self._guess(plain, r))[None] for r in (1.0, 0.0))
+        cells = torch.cat([best, self._revived(bare)[:2, : self.cell], self._slowed(best)])
+        z = torch.cat([cells, remembers.expand(len(cells), -1)], 1)
+        state = self._screened(torch.cat([torch.cat([best, forgets], 1), z]))
+        return self._descend(self.open, self.open.rough, state, _PROBE_STEPS)
+
+    def _screened(self, z: Tensor) -> Descent:
+        """The best few of some starts, after enough steps on the surrogate to tell them apart."""
+        problem = self.open
+        optimizer = LevenbergMarquardt(problem.rough, problem.box, ROUGH_TOLERANCE, problem.floor)
+        return optimizer.run(optimizer.begin(z), 3 * _RUN, self.deadline).best(CHAIN_LANES)
+
+    def _slowed(self, z: Tensor) -> Tensor:
+        """For each rate, the first point with that rate as slow as the gaps are long. A scheme that
+        recovers well within a gap has no gradient toward one that does not."""
+        rig = self.open.rig.observation
+        rates = (self.plain.starts.per_rate == 1).nonzero()[:, 0][
+            : _MOST_SLOWED * rig.has("retention")
         ]
-        z = torch.stack([torch.cat(start) for start in starts])
-        return self._descend(self.open, self.open.rough, z, _PROBE_STEPS)
+        points = z[:1].repeat(len(rates), 1)
+        points[range(len(rates)), rates] = -math.log(rig.retention_ms)
+        return points
 
     def _shows_a_rig(self, bare: Found, probed: Descent) -> bool:
         problem = self.open
@@ -169,20 +204,54 @@ class RigSearch:
         noise = sum(float(np.square(binned(d, _BIN)).sum()) / (d.shape[1] - 1) for d in departures)
         return left <= _ONLY_NOISE * noise
 
-    def _search_again(self, state: Descent) -> tuple[Descent, Tensor]:
-        """The best points with the rig after a search from many starts, and the search's minima."""
-        z, recordings = state.z[:1], self.plain.recordings
-        if state.cost[0].isfinite():
-            recordings = self._on_an_ideal_rig(z)
-        warm = [z[:, : self.cell], *([] if self.plain.warm is None else [self.plain.warm[1:]])]
-        ideal = self.plain.through(self.limits.coordinates(IDEAL), recordings, torch.cat(warm))
-        search = MultiStart(ideal, self._share(0.7))
+    def _search_again(self, state: Descent | None) -> tuple[Descent, Tensor]:
+        """The best points with the rig after a search from many starts, and the model's
+        coordinates at the search's minima. `state` holds the best points so far, if there are any."""
+        earlier = [] if self.plain.warm is None else [self.plain.warm]
+        best = None if state is None or not state.cost[0].isfinite() else state.z[:1]
+        like = self.open.rig.observation if best is None else self.open.rig.at(best[0, self.cell :])
+        if best is not None:
+            earlier = [best[:, : self.cell], *(points[1:] for points in earlier)]
+        if direct := best is None or self._needs_the_rig(best):
+            earlier += [self._slowed(earlier[0])] if earlier else []
+            rig, recordings = self.open.rig.like(self._guess(like)), self.plain.recordings
+            if (retention := self._retention_seen) is not None:
+                # Left free, it falls to zero while the starts are still poor, and stays there.
+                free = tuple(name for name in rig.observation.free if name != "retention")
+                rig = rig.like(replace(self._guess(like, retention), free=free))
+        else:
+            rig, recordings = self.limits.coordinates(IDEAL), self._on_an_ideal_rig(best)
+        problem = self.plain.through(rig, recordings, torch.cat(earlier) if earlier else None)
+        search = MultiStart(problem, self._share(0.7))
         for _ in search.explore():
             pass
         minima = search.minima(FINALISTS)
-        cells = torch.cat([minima.z[:1], self._revived(minima)[: CHAIN_LANES - 2]])
-        starts = torch.cat([z, self.open.padded(cells, z[0])])
-        return self._descend(self.open, self.open.rough, starts, _STEPS, self._share(0.5)), minima.z
+        starts = torch.cat([minima.z[:1], self._revived(minima)[: CHAIN_LANES - 2]])
+        rigs = [self.open.rig.of(rig.at(z[self.cell :]) if direct else like) for z in starts]
+        starts = torch.cat([starts[:, : self.cell], torch.stack(rigs)], 1)
+        starts = starts if best is None else torch.cat([best, starts])
+        if direct and self._retention_seen:
+            starts = self._screened(torch.cat([starts, self._slowed(starts[best is not None :])])).z
+        state = self._descend(self.open, self.open.rough, starts, _STEPS, self._share(0.5))
+        return state, minima.z[:, : self.cell]
+
+    def _needs_the_rig(self, z: Tensor) -> bool:
+        """True if the many starts should run with the rig. That takes four times as long, so it is
+        kept for small surrogates, and for a point that misses how the repeats differ. Recordings
+        that are corrected by such a point would hide what a better one has to explain."""
+        if self.open.rough.predictor.experiment.samples <= _SMALL_SURROGATE:
+            return True
+        predictor = self.open.whole.predictor
+        sweeps = zip(predictor.experiment.sweeps, predictor.projections, strict=True)
+        recorded = [sweep.target - projection(sweep.target) for sweep, projection in sweeps]
+        left, whole = (
+            sum(
+                float(np.square(binned(d, _BIN)).sum())
+                for d in split_repeats(predictor.experiment, values)[1]
+            )
+            for values in (self._residuals(self.open, z), recorded)
+        )
+        return left > _MOST_LEFT * whole and bool(self._retention_seen)
 
     def _on_an_ideal_rig(self, z: Tensor) -> list[Recording]:
         """The bare model's response from rest at z, plus what that point leaves unexplained."""
@@ -261,9 +330,18 @@ class RigSearch:
                 if loss > 4 * (hopeless - cost):
                     continue
                 plainly = state.z.clamp(*closed)
-                starts = torch.cat([moved, plainly, self._revived(state).clamp(*closed)])
+                starts = [moved, plainly, self._revived(state).clamp(*closed)]
+                if pins.get("retention") and len(slowed := self._slowed(plainly)):
+                    # The scheme's own recovery must now do what the retention did.
+                    costs = problem.rough(slowed)[:, -1, -1].nan_to_num(math.inf)
+                    starts.append(slowed[costs.argmin()][None])
                 trial = self._descend(
-                    problem, problem.whole, starts, _STEPS, box=closed, goal=(harmless, hopeless)
+                    problem,
+                    problem.whole,
+                    torch.cat(starts),
+                    _PROBE_STEPS // 2,
+                    box=closed,
+                    goal=(harmless, hopeless),
                 ).best(1)
                 if not trial.cost[0] <= hopeless:
                     continue
@@ -335,6 +413,8 @@ class RigSearch:
         for taken in range(0, steps, _RUN):
             best = state.cost[0].item()
             slight = _SETTLED * best / count + problem.floor
+            if self.standard and objective is problem.whole:
+                slight = max(slight, _SETTLED_BEHIND * (best - self.standard.noise.squares))
             bar = min(best - slight, goal[1])
             foreseen = [
                 optimizer.predicted_reduction(state.rows(slice(n, n + 1)))

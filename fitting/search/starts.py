@@ -40,16 +40,16 @@ class Starts:
         exponents[:, logarithmic] = torch.from_numpy(
             np.stack([found.input, found.output, found.rate])
         )
-        self.per_input, self.per_output, per_rate = exponents
+        self.per_input, self.per_output, self.per_rate = exponents
         typical = (
             self.per_input * (self.log_input - math.log(3))
             + self.per_output * log_output
-            + per_rate * math.log(_TYPICAL_RATE)
+            + self.per_rate * math.log(_TYPICAL_RATE)
         )
         low, high = coordinates.low, coordinates.high
         outside = ((typical < low) | (typical > high)) & (high - low).isfinite()
         self.generic = torch.where(outside, (low + high) / 2, typical).clamp(low, high)
-        wide = (per_rate != 0) | (self.per_input != 0) | (self.per_output != 0)
+        wide = (self.per_rate != 0) | (self.per_input != 0) | (self.per_output != 0)
         # Equations with units of their own, such as a neuron's, give no hint of any size.
         self.spread = torch.where(wide | (logarithmic & ~wide.any()), _WIDE, _NARROW).double()
 

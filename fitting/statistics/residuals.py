@@ -44,6 +44,7 @@ class SweepNoise:
     """From the residual (samples, outputs) of each sweep, and the size of the response.
 
     Attributes:
+        squares: The weighted sum of squares of all the sweeps.
         covariances: The autocovariances of the means and of the departures, both on the scale of
             an averaged recording.
     """
@@ -51,6 +52,7 @@ class SweepNoise:
     def __init__(self, experiment: Experiment, residuals: Sequence[Array], peak: float) -> None:
         self.floor = least_variance(peak)
         means, departures = split_repeats(experiment, residuals)
+        self.squares = sum(float(np.vdot(part, part)) for part in (*means, *departures))
         self.covariances = [autocovariance(means)]
         if departures:
             # The mean has taken one repeat's worth of the noise.
