@@ -33,8 +33,8 @@ def make_recording(name: str, samples: int) -> odesim.Recording:
     levels = rng.choice([0, 0, 0, 0.1, 0.3, 1, 3], -(-samples // 1000))
     light = np.repeat(levels, 1000)[:samples]
     current = odesim.simulate(cell, light, DT_MS).detach().numpy() + rng.normal(0, NOISE, samples)
-    stimulus = odesim.Stimulus(light, DT_MS, channel=odesim.Channel("light"))
-    return odesim.Recording(stimulus, current.round(6), odesim.Channel("current", "nA"))
+    stimulus = odesim.Stimulus(light, DT_MS, channel=odesim.SignalLabel("light"))
+    return odesim.Recording(stimulus, current.round(6), odesim.SignalLabel("current", "nA"))
 
 
 def write(name: str, samples: int, path: Path) -> None:

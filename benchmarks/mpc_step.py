@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from odesim.control.mpc import Controller, MPCSettings
-from odesim.control.mpc.solvers import Problem
+from odesim.control.mpc.solvers import StepProblem
 from odesim.control.mpc.study import Study
 from odesim.fitting.forecast import Forecaster, train_forecaster
 from odesim.fitting.forecast.experiment import DT, Experiment
@@ -63,7 +63,7 @@ class Peer:
         mpc.setup()
         self.begun = False
 
-    def solve(self, problem: Problem) -> tuple[float, np.ndarray]:
+    def solve(self, problem: StepProblem) -> tuple[float, np.ndarray]:
         """The seconds that its step took, and its plan."""
         state = torch.cat([problem.voltages.flip(0), problem.currents.flip(0)]).numpy()
         self.goal.master = casadi.DM(np.r_[state[0], problem.goal.numpy()])
@@ -101,7 +101,7 @@ def main() -> int:
     def compare(n: int) -> None:
         past = [voltages[max(0, k)] for k in range(n - length + 1, n + 1)]
         known = past, currents[n : n + length - 1], padded[n + 1 : n + 1 + settings.horizon]
-        problem = Problem(forecaster, settings, *(torch.tensor(np.array(x)) for x in known))
+        problem = StepProblem(forecaster, settings, *(torch.tensor(np.array(x)) for x in known))
         seconds, plan = peer.solve(problem)
         theirs.append(seconds)
         costs.append(problem.cost(torch.tensor(np.stack([plans[n], plan]))).numpy())

@@ -15,8 +15,10 @@ from odesim.fitting.artefacts.search import Found, RigSearch, Standard
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.residuals import SweepNoise
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
+from odesim.prediction.experiment import Experiment
 from odesim.recording import Recording
 
 _ADAM_STAGE = 100  # steps
@@ -108,7 +110,9 @@ def fit_to_standard(
     problem = FitProblem(model, recordings, settings, limits.plain, [seed, len(recordings)], minima)
     shared = None
     if standard and limits.is_open and math.isfinite(standard.rmse):
-        shared = Standard(standard.noise(recordings), standard.observation.baseline)
+        sweeps = Experiment.of(recordings, each_repeat=True)
+        noise = SweepNoise(sweeps, standard.residuals(recordings), limits.peak)
+        shared = Standard(noise, standard.rmse, standard.observation)
     module = FitModule(RigSearch(problem, limits, rig, shared, deadline), progress)
     train(module)
     found, module.found = module.found, None

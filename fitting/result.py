@@ -14,9 +14,8 @@ from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
 from odesim.fitting.artefacts.search import Found
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
-from odesim.fitting.statistics.residuals import SweepNoise
 from odesim.models.base import Model
-from odesim.prediction.experiment import Experiment, lead_of, single_sweeps
+from odesim.prediction.experiment import lead_of, single_sweeps
 from odesim.prediction.observation import IDEAL, Observation
 from odesim.prediction.replay import Explained, Replay
 from odesim.recording import Array, Recording, Stimulus
@@ -113,15 +112,14 @@ class Fit:
         differences between repeats. What then differs between repeats is noise."""
         return [one.plain for one in self._explained] or list(recordings)
 
-    def noise(self, recordings: Sequence[Recording]) -> SweepNoise:
-        """What it leaves unexplained in each single sweep of those recordings."""
+    def residuals(self, recordings: Sequence[Recording]) -> list[Array]:
+        """What it leaves unexplained in each single sweep, as (samples, outputs)."""
         residuals, plains = [], self.without_artefacts(recordings)
         for recording, plain, y in zip(recordings, plains, self.predictions, strict=True):
             sweeps = single_sweeps(plain)
             misfit = (recording.output - y).reshape(sweeps.shape[1:])
             residuals += list(sweeps - sweeps.mean(axis=0) + misfit)
-        peak = max(float(np.abs(plain.output[plain.counted]).max()) for plain in plains)
-        return SweepNoise(Experiment.of(recordings, each_repeat=True), residuals, peak)
+        return residuals
 
 
 def behind_any_rig(model: Model, recording: Recording, settings: FitSettings) -> Fit:

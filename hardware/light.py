@@ -9,7 +9,7 @@ import numpy as np
 
 from odesim.errors import InputError
 from odesim.io.calibration import read_calibration
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 
 class DoseLimitError(InputError):
@@ -22,13 +22,13 @@ class Led:
 
     volts: Array
     light: Array
-    channel: Channel
+    channel: SignalLabel
 
     @classmethod
     def up_to(cls, max_v: float, table: str | os.PathLike[str] | None = None) -> "Led":
         """Without a calibration table, light is measured in volts."""
         if table is None:
-            return cls(np.array([0, max_v]), np.array([0, max_v]), Channel("light", "V"))
+            return cls(np.array([0, max_v]), np.array([0, max_v]), SignalLabel("light", "V"))
         volts, light, channel = read_calibration(Path(os.path.expanduser(table)))
         kept = np.append(volts[volts < max_v], min(max_v, volts[-1]))
         led = cls(kept, np.interp(kept, volts, light), channel)

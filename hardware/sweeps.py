@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 
 #: The share of the input range from which a sample counts as clipped.
 AT_THE_RAIL = 0.999
@@ -34,7 +34,7 @@ def at_rest(stimulus: Stimulus, sweeps: Array) -> Array:
 def average(
     stimulus: Stimulus,
     sweeps: Array,
-    channel: Channel,
+    channel: SignalLabel,
     *,
     subtract_baseline: bool = True,
     rail: float | None = None,

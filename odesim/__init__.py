@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from odesim.models.base import Model
     from odesim.models.files import load_model, save_model
     from odesim.models.functions import linoid, power
-    from odesim.recording import Amplifier, Channel, Recording, Stimulus
+    from odesim.recording import Amplifier, Channel, Recording, SignalLabel, Stimulus
     from odesim.solvers import simulate
 
 __version__ = "0.1.0"
@@ -28,6 +28,7 @@ __all__ = [
     "Model",
     "ReadSettings",
     "Recording",
+    "SignalLabel",
     "SolverError",
     "Stimulus",
     "linoid",
@@ -47,7 +48,7 @@ _HOMES = {
     "models.base": ("Model",),
     "models.files": ("load_model", "save_model"),
     "models.functions": ("linoid", "power"),
-    "recording": ("Amplifier", "Channel", "Recording", "Stimulus"),
+    "recording": ("Amplifier", "Channel", "Recording", "SignalLabel", "Stimulus"),
     "solvers": ("simulate",),
 }
 __getattr__ = on_first_use(__name__, _HOMES)

@@ -11,11 +11,15 @@ Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Channel:
+class SignalLabel:
     """What a signal is called, and its unit (empty where unknown)."""
 
     name: str
     unit: str = ""
+
+
+#: Its first name. To an electrophysiologist, a channel is a protein.
+Channel = SignalLabel
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Stimulus:
     input: Array
     dt: float
     start: float = 0.0
-    channel: Channel = Channel("input")
+    channel: SignalLabel = SignalLabel("input")
 
     def __post_init__(self) -> None:
         check_number("The sample step dt", self.dt, above=0)
@@ -94,7 +98,7 @@ class Recording:
 
     stimulus: Stimulus
     output: Array
-    channel: Channel = Channel("output")
+    channel: SignalLabel = SignalLabel("output")
     mask: NDArray[np.bool_] | None = None
     repeats: Array | None = None
     name: str = "recording"

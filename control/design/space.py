@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odesim.errors import InputError, check_choice, check_number
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 
 MAX_SAMPLES = 2_000_000
 _MOST_STEPS_LIKE_DATA = 500
@@ -36,7 +36,7 @@ class StimulusSpace:
     high: float = 10.0
     rest: float = 0.0
     energy_floor: float = 0.01
-    channel: Channel = Channel("input")  # noqa: RUF009 (it is frozen)
+    channel: SignalLabel = SignalLabel("input")  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
         check_number("dt_ms", self.dt_ms, above=0)

@@ -25,7 +25,7 @@ class Comparison:
     """No verdict: nothing here was predicted before it was recorded.
 
     Attributes:
-        ranking: Best first, by the fit with a charge for each parameter.
+        ranking: Best first, by the fit with a penalty for each parameter.
         contenders: Those that the next stimulus should separate: the unbeaten, and at least two.
         noise: Its estimated deviation, in the output's unit.
     """
@@ -65,7 +65,7 @@ def compare(
 
     def shortfall(name: str) -> float:
         lost = evidence.likelihood(best_fit, name) * (not evidence.is_slight(best_fit, name))
-        return lost + evidence.complexity[name] * evidence.charge
+        return lost + evidence.complexity[name] * evidence.penalty
 
     ranking = tuple(sorted(fits, key=shortfall))
     unbeaten = [

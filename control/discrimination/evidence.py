@@ -20,7 +20,7 @@ from odesim.recording import Array, Recording
 if TYPE_CHECKING:
     from odesim.fitting.result import Fit
 
-_FEWEST_INDEPENDENT = 50  # samples; with fewer, the charge for a parameter would vanish
+_FEWEST_INDEPENDENT = 50  # samples; with fewer, the penalty for a parameter would vanish
 #: Behind a rig, a lead under this share of the signal's range is no lead. The rig's model is never
 #: exact, and a larger scheme soaks up what it leaves: on simulated rigs, up to half of this.
 MARGIN = 0.001
@@ -40,15 +40,15 @@ class Errors:
     def misfit(self, name: str) -> float:
         return self.noise.least_misfit(self.rmse[name], self.samples)
 
-    def lead(self, name: str, rival: str) -> float:
+    def squares_gained(self, name: str, rival: str) -> float:
         """By how much the rival's sum of squares is the larger."""
         ours, theirs = self.rmse[name], self.rmse[rival]
         return 0.0 if ours == theirs else self.samples * (theirs - ours) * (theirs + ours)
 
-    def log_odds(self, name: str, rival: str, yardsticks: Pairwise) -> float:
-        if not (lead := self.lead(name, rival)):
+    def log_odds(self, name: str, rival: str, variances: Pairwise) -> float:
+        if not (lead := self.squares_gained(name, rival)):
             return 0.0
-        return max(-_CERTAIN, min(lead / (2 * yardsticks[name][rival]), _CERTAIN))
+        return max(-_CERTAIN, min(lead / (2 * variances[name][rival]), _CERTAIN))
 
     def among(self, names: Sequence[str]) -> Self:
         return replace(self, rmse={name: self.rmse[name] for name in names})
@@ -56,17 +56,17 @@ class Errors:
 
 @dataclass(frozen=True)
 class Evidence:
-    """A lead in the sum of squares is weighed against a yardstick: the variance of the noise along
+    """A lead in the sum of squares is weighed against the variance of the noise, projected on
     the difference of the two traces. For any Gaussian noise, that gives the likelihood ratio of
     the data's projection on that difference. So slow noise hides only slow differences.
 
     Attributes:
         fitted: The errors of the fits to all recordings so far.
         complexity: The number of free parameters of each candidate.
-        charge: For one parameter, as log odds: the Bayesian information criterion's, counting
+        penalty: For one parameter, as log odds: the Bayesian information criterion's, counting
             only independent samples.
-        fit_yardsticks: For each pair of fits.
-        prediction_yardsticks: For each pair of predictions of the newest recording.
+        fit_variances: For each pair of fits.
+        prediction_variances: For each pair of predictions of the newest recording.
         margin: The least RMS lead that counts, in the output's unit. It is 0 if no fit has any
             artefact.
     """
@@ -74,9 +74,9 @@ class Evidence:
     fitted: Errors
     signal_range: float
     complexity: dict[str, int]
-    charge: float
-    fit_yardsticks: Pairwise
-    prediction_yardsticks: Pairwise
+    penalty: float
+    fit_variances: Pairwise
+    prediction_variances: Pairwise
     margin: float = 0.0
 
     @classmethod
@@ -106,27 +106,29 @@ class Evidence:
             signal_range,
             {name: fit.complexity for name, fit in fits.items()},
             math.log(max(independent, _FEWEST_INDEPENDENT)) / 2,
-            _yardsticks({n: fit.predictions for n, fit in fits.items()}, plain, covariances),
-            _yardsticks(newest, plain[-1:], covariances),
+            _projected_variances(
+                {n: fit.predictions for n, fit in fits.items()}, plain, covariances
+            ),
+            _projected_variances(newest, plain[-1:], covariances),
             MARGIN * signal_range * any(fit.artefacts for fit in fits.values()),
         )
 
     def likelihood(self, name: str, rival: str) -> float:
         """The log-likelihood ratio of the two fits."""
-        return self.fitted.log_odds(name, rival, self.fit_yardsticks)
+        return self.fitted.log_odds(name, rival, self.fit_variances)
 
     def fit_odds(self, name: str, rival: str) -> float:
-        """The log odds from the fits. Extra parameters are charged, but fewer earn nothing.
+        """The log odds from the fits. Extra parameters are penalised, but fewer earn nothing.
         Nor does a lead within the margin."""
         extra = max(0, self.complexity[name] - self.complexity[rival])
         likelihood = self.likelihood(name, rival)
         return (
             min(likelihood, 0) if self.is_slight(name, rival) else likelihood
-        ) - extra * self.charge
+        ) - extra * self.penalty
 
     def gain(self, name: str, rival: str) -> float:
         """The RMS of what the candidate's fit explains and the rival's does not."""
-        return math.sqrt(max(0.0, self.fitted.lead(name, rival)) / self.fitted.samples)
+        return math.sqrt(max(0.0, self.fitted.squares_gained(name, rival)) / self.fitted.samples)
 
     def is_slight(self, name: str, rival: str) -> bool:
         """True if the candidate is no simpler, and its lead is one that the rig's model, or the
@@ -137,12 +139,12 @@ class Evidence:
     def most_gain(self, name: str, rival: str, log_odds: float) -> float:
         """The largest RMS by which the rival may be nearer the truth: the fits speak against
         anything larger with those odds."""
-        seen = math.sqrt(max(0.0, self.fitted.lead(rival, name)))
-        hidden = math.sqrt(2 * log_odds * self.fit_yardsticks[name][rival])
+        seen = math.sqrt(max(0.0, self.fitted.squares_gained(rival, name)))
+        hidden = math.sqrt(2 * log_odds * self.fit_variances[name][rival])
         return (seen + hidden) / math.sqrt(self.fitted.samples)
 
 
-def _yardsticks(
+def _projected_variances(
     traces: Mapping[str, Sequence[Array]],
     recordings: Sequence[Recording],
     covariances: Sequence[Array],

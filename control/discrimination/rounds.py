@@ -64,7 +64,7 @@ class Round:
         """For one candidate against another, from their predictions of this recording."""
         if self.evidence is None:
             return 0.0
-        return self.predicted.log_odds(name, rival, self.evidence.prediction_yardsticks)
+        return self.predicted.log_odds(name, rival, self.evidence.prediction_variances)
 
     def among(self, names: Sequence[str]) -> Self:
         """The round as a rule sees it, if only these candidates are in the contest."""

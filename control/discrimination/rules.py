@@ -30,7 +30,7 @@ def _evidence(round_: Round) -> Evidence:
 
 def _no_better(evidence: Evidence, larger: str, simpler: str) -> str:
     extra = evidence.complexity[larger] - evidence.complexity[simpler]
-    if evidence.likelihood(larger, simpler) <= extra * evidence.charge:
+    if evidence.likelihood(larger, simpler) <= extra * evidence.penalty:
         return "no better"
     lead = share(evidence.gain(larger, simpler) / evidence.signal_range)
     return f"better only by {lead} of the signal's range, which the rig could account for"

@@ -20,8 +20,13 @@ from odesim.prediction.observation import Observation
 from odesim.recording import Array, Recording
 
 # Format 2 adds each fit's rig, the margin of the evidence and a round's caveat. A loop of format 1
-# had none of them, so it reads as it is.
+# had none of them, and other names for three parts of its evidence.
 FORMAT = 2
+_RENAMED = {
+    "charge": "penalty",
+    "fit_yardsticks": "fit_variances",
+    "prediction_yardsticks": "prediction_variances",
+}
 
 
 def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
@@ -69,7 +74,9 @@ def load_rounds(
     rounds = []
     for n, one in enumerate(stored["rounds"]):
         if evidence := one["evidence"]:
-            evidence = Evidence(**evidence | {"fitted": _errors(evidence["fitted"])})
+            fields = {_RENAMED.get(name, name): value for name, value in evidence.items()}
+            fields["fitted"] = _errors(fields["fitted"])
+            evidence = Evidence(**fields)
         seen = recordings[n], dict(predictions[n]), _errors(one["predicted"]), one["parameters"]
         said = tuple(one["notes"]), one.get("caveat", "")
         rounds.append(Round(n + 1, *seen, evidence, one["compute_s"], *said))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from odesim.control.mpc.kernel import Step, kernel
 from odesim.control.mpc.settings import MPCSettings
-from odesim.control.mpc.solvers import SOLVERS, Problem
+from odesim.control.mpc.solvers import SOLVERS, StepProblem
 from odesim.errors import InputError
 from odesim.fitting.forecast.base import Forecaster
 from odesim.fitting.forecast.compiled import pack, places, shape_of
@@ -120,7 +120,7 @@ class Controller:
         state, settings = self._state, self._settings
         self._twin.assign(readout=self._numbers[self._places])
         settled = state["voltages"][: self._twin.length], state["currents"][: -settings.horizon]
-        problem = Problem(self._twin, settings, *map(torch.tensor, (*settled, state["goal"])))
+        problem = StepProblem(self._twin, settings, *map(torch.tensor, (*settled, state["goal"])))
         plan = self._solver(problem, torch.tensor(self._plan))
         if plan is None:
             self._plan[:], state["cost"][:] = settings.safe_current, math.inf

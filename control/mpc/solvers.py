@@ -13,7 +13,7 @@ from odesim.fitting.forecast.base import Forecaster
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class StepProblem:
     """One step's problem. `voltages` and `currents` are what is settled, oldest first."""
 
     forecaster: Forecaster
@@ -32,7 +32,7 @@ class Problem:
         return (settings.q * errors + settings.r * jumps).sum(-1) + settings.s * errors[..., -1]
 
 
-def by_gradient(problem: Problem, start: Tensor) -> Tensor | None:
+def by_gradient(problem: StepProblem, start: Tensor) -> Tensor | None:
     limit = problem.settings.limit
     best, value = ascend(
         lambda share: -problem.cost(share * limit),
@@ -43,7 +43,7 @@ def by_gradient(problem: Problem, start: Tensor) -> Tensor | None:
     return best[0] * limit if value.isfinite().all() else None
 
 
-def by_ipopt(problem: Problem, start: Tensor) -> Tensor | None:
+def by_ipopt(problem: StepProblem, start: Tensor) -> Tensor | None:
     limit = problem.settings.limit
     cost = ipopt.differentiable(lambda share: problem.cost(share * limit))
     options = {"max_iter": problem.settings.iterations or 200, "tol": 1e-5}
@@ -52,7 +52,7 @@ def by_ipopt(problem: Problem, start: Tensor) -> Tensor | None:
 
 
 #: Each gives the best plan, or None if it failed.
-SOLVERS: dict[str, Callable[[Problem, Tensor], Tensor | None]] = {
+SOLVERS: dict[str, Callable[[StepProblem, Tensor], Tensor | None]] = {
     "gradient": by_gradient,
     "ipopt": by_ipopt,
 }

@@ -62,17 +62,17 @@ def _run(code: Code, system: System) -> None:
                 args["marks"][arc] = lines[0]
 
             with code.as_long_as(lambda: _running(clock[0], end, found[0]).any()):  # noqa: B023
-                x, (t, wish, landing) = now.read(n), clock.read(3)
+                x, (t, next_step, landing) = now.read(n), clock.read(3)
                 active = _running(t, end, found[0])
-                reaches = smaller(wish * 1.1, landing) >= end - t
-                h = active.select(reaches.select(end - t, smaller(wish, landing)), wish)
+                reaches = smaller(next_step * 1.1, landing) >= end - t
+                h = active.select(reaches.select(end - t, smaller(next_step, landing)), next_step)
                 results = emit(code, both, x, [u], theta, [h])
                 after = results[:n]
                 error = _size(code, x, after, results[n:]) / tolerance
                 before, slope = (emit(code, rise, at, [u], theta)[0] for at in (x, after))
                 excess = after[0] - threshold
                 # What is left of the way is taken on the tangent, with an error of its square.
-                near = abs(excess) <= slope * wish * code.intrinsic("sqrt", tolerance) * 0.1
+                near = abs(excess) <= slope * next_step * code.intrinsic("sqrt", tolerance) * 0.1
                 sound = active & (error <= 1)
                 arrives, passes = sound & near, sound & ~near & (excess > 0)
                 taken = sound & ~passes
@@ -81,11 +81,11 @@ def _run(code: Code, system: System) -> None:
                 lines[0] += 1
                 factor = 0.9 / code.intrinsic("sqrt", code.intrinsic("sqrt", error))
                 fitting = h * (factor > 0.2).select(smaller(factor, 5), 0.2)
-                fitting = (sound & (h < wish)).select(larger(fitting, wish), fitting)
+                fitting = (sound & (h < next_step)).select(larger(fitting, next_step), fitting)
                 share = _crossing(x[0] - threshold, before * h, excess, slope * h)
                 now.write(list(map(taken.select, after, x)))
                 clock[0] = taken.select(reaches.select(end, t + h), t)
-                clock[1] = active.select(fitting, wish)
+                clock[1] = active.select(fitting, next_step)
                 clock[2] = passes.select(h * share, math.inf)
                 shortest = (lines[0] < MOST_STEPS).select(end * 1e-15, math.inf)
                 lost = active & ~(fitting > shortest)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odesim.errors import InputError, check_number
-from odesim.recording import Array, Channel, Stimulus
+from odesim.recording import Array, SignalLabel, Stimulus
 
 _MOST_SAMPLES = 10_000_000
 _LONGEST_MS = 10_000
@@ -61,4 +61,4 @@ class Light:
         means = np.diff(np.interp(times, [0.0, *self.ends], given)) / dt
         whole = np.diff(np.searchsorted(self.ends, times, side="right")) == 0
         levels = np.where(whole, self.at(times[:-1]), means.clip(0, self.levels.max()))
-        return Stimulus(levels, dt, channel=Channel("light"))
+        return Stimulus(levels, dt, channel=SignalLabel("light"))

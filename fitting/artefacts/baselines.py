@@ -38,9 +38,13 @@ def baseline_called_for(
         if found.stands_out(Baseline(hum_hz=(hz,))) and found.suits_the_lead(baseline, more):
             baseline = more
     more = replace(baseline, drift=True)
-    if found.stands_out(Baseline(drift=True)) and found.suits_the_lead(baseline, more):
-        if found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * found.at_rest):
-            baseline = more
+    plausible = found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * found.at_rest)
+    if (
+        plausible
+        and found.stands_out(Baseline(drift=True))
+        and found.suits_the_lead(baseline, more)
+    ):
+        baseline = more
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
 

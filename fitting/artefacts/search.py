@@ -41,6 +41,8 @@ from odesim.solvers.sensitivity import CHAIN_LANES
 
 # An artefact stays if the data favour it by the odds that a verdict asks for, 1,000 to 1.
 _CALLED_FOR = 2 * math.log(1000)
+_FAR_BEHIND = 0.003  # RMS, as a share of the peak: three times the margin that a win needs
+_PROMISING = 0.3  # of a model's shortfall in squared error, left after a short descent with the rig
 _LIKELY_LAG = 0.4  # of its limit
 _MOST_SLOWED = 24  # rates
 _STANDS_OUT = 4.0  # a ratio of variances that slow noise gives by chance in about one case in 50
@@ -70,10 +72,11 @@ class Found(NamedTuple):
 
 
 class Standard(NamedTuple):
-    """The noise that a better model leaves in the same recordings, and its baseline."""
+    """A better model's fit to the same recordings: the noise it leaves, its error and its rig."""
 
     noise: SweepNoise
-    baseline: Baseline
+    rmse: float
+    rig: Observation
 
 
 class RigSearch:
@@ -91,7 +94,7 @@ class RigSearch:
         self.plain, self.limits, self.warm, self.deadline = problem, limits, warm, deadline
         self.standard = standard
         # Until the residuals can tell, the baseline is the likeliest one, with a holding current.
-        expected = standard.baseline if standard else warm.baseline if warm else Baseline()
+        expected = standard.rig.baseline if standard else warm.baseline if warm else Baseline()
         rig = replace(limits.open.observation, baseline=replace(expected, holding=True))
         self.open = problem.through(limits.coordinates(rig))
         self.cell = len(problem.centre)  # how many of the coordinates are the model's
@@ -125,6 +128,12 @@ class RigSearch:
             yield "starts with the rig", Found.of(self.open, state)
         assert others is not None
         found = self._finish(state, others)
+        if self._is_beyond_rescue(found.problem, found.z):
+            for stage, state in () if bare else MultiStart(self.plain, self.deadline).stages():
+                yield stage, (bare := Found.of(self.plain, state))
+            assert bare
+            yield "", bare
+            return
         # Without artefacts the two are fits of one problem, and the bare one is kept unless worse.
         if bare and not found.problem.rig.observation.has_artefacts:
             found = min(bare, found, key=lambda f: f.problem.rmse(f.z) * (1 + 1e-4 * (f is found)))
@@ -144,7 +153,7 @@ class RigSearch:
     @cached_property
     def _retention_seen(self) -> float | None:
         """1 if the first sweep differs from its repeats far more than they do from each other, as
-        when a cell does not recover in the gaps. 0 if it does not, and None if there are too few."""
+        when a cell does not recover in the gaps. 0 if not, and None with too few repeats."""
         first = self.plain.recordings[0]
         repeats = binned(single_sweeps(first)[:, first.counted, 0].T, _BIN)
         if (count := repeats.shape[1]) < 3 or not self.open.rig.observation.has("retention"):
@@ -188,9 +197,25 @@ class RigSearch:
         as_bare = problem.rig.of(self.plain.rig.at(bare.z[0, self.cell :]))
         start = torch.cat([bare.z[0, : self.cell], as_bare])
         state = self._descend(problem, problem.whole, torch.stack([probed.z[0], start]), _RUN)
+        if self.standard and self._is_beyond_rescue(problem, state.z):
+            # Only a rig that has made up much of the shortfall is worth a search.
+            left, shortfall = (
+                e**2 - self.standard.rmse**2
+                for e in (problem.rmse(state.z), self.plain.rmse(bare.z))
+            )
+            return left < _PROMISING * shortfall
         if self._baseline(problem, state.z).terms:
             return True
         return self._is_worse(problem, start[None], state.z, self._noise(problem, state.z))
+
+    def _is_beyond_rescue(self, problem: FitProblem, z: Tensor) -> bool:
+        """True if a better model needs no artefact, and this one stays far behind it even with
+        them. They are then its own misfit and not the rig's, and it is reported bare."""
+        if not self.standard or self.standard.rig.has_artefacts:
+            return False
+        behind = problem.rmse(z) ** 2 - self.standard.rmse**2
+        chance = _CALLED_FOR * self.standard.noise.bounds[1] / problem.samples
+        return behind > max((_FAR_BEHIND * self.limits.peak) ** 2, 4 * chance)
 
     def _leaves_only_noise(self, state: Descent) -> bool:
         """True if the best point leaves no more in the recordings' means than their repeats do.
@@ -206,7 +231,7 @@ class RigSearch:
 
     def _search_again(self, state: Descent | None) -> tuple[Descent, Tensor]:
         """The best points with the rig after a search from many starts, and the model's
-        coordinates at the search's minima. `state` holds the best points so far, if there are any."""
+        coordinates at the search's minima. `state` holds the best points so far, if any."""
         earlier = [] if self.plain.warm is None else [self.plain.warm]
         best = None if state is None or not state.cost[0].isfinite() else state.z[:1]
         like = self.open.rig.observation if best is None else self.open.rig.at(best[0, self.cell :])
@@ -366,7 +391,7 @@ class RigSearch:
 
     def _baseline(self, problem: FitProblem, z: Tensor) -> Baseline:
         if self.standard:
-            return self.standard.baseline
+            return self.standard.rig.baseline
         predictor = problem.whole.predictor
         residuals = predictor.residuals(problem.whole.linearised(z[:1])[0], baselines=False)
         if not all(np.isfinite(e).all() for e in residuals):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from odesim.errors import InputError
 from odesim.fitting.batch.engine import Engine, linear_system
-from odesim.fitting.batch.levenberg import Stepper
+from odesim.fitting.batch.levenberg import BatchStep
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.search.levenberg import Descent
 from odesim.fitting.search.levenberg_kernel import PATIENCE
@@ -141,7 +141,7 @@ class BatchFit:
         shape = state.stalls.shape
         low, high = (end.expand(-1, shape[1], -1).flatten(0, 1) for end in box)
         floor = math.prod(cells.output.shape[1:]) * (8 * torch.finfo(self.engine.dtype).eps) ** 2
-        step = Stepper(partial(self._gram, cells), low, high, tolerance, floor)
+        step = BatchStep(partial(self._gram, cells), low, high, tolerance, floor)
         state = Descent(*(field.flatten(0, 1) for field in state))
         for _ in range(steps):
             settled = state.stalls >= PATIENCE

@@ -11,7 +11,7 @@ from odesim.fitting.search.levenberg_kernel import DAMPING_RANGE, EASING, LONGES
 
 
 @dataclass(frozen=True)
-class Stepper:
+class BatchStep:
     """Each row has its own box."""
 
     objective: Callable[[Tensor], Tensor]

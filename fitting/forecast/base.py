@@ -54,7 +54,7 @@ class Forecaster(StagedModule):
         """(..., units) from the embedding (..., dimension). The compiled code is traced from it."""
         raise NotImplementedError
 
-    def lessons(
+    def training_data(
         self,
         windows: Windows,
         settings: ForecastSettings,
@@ -137,18 +137,20 @@ class Forecaster(StagedModule):
     def learn(
         self, windows: Windows, settings: ForecastSettings, seed: int, progress: Progress
     ) -> None:
-        self._lessons = self.lessons(windows, settings, np.random.default_rng(seed), progress)
+        self._training_data = self.training_data(
+            windows, settings, np.random.default_rng(seed), progress
+        )
         try:
             train(self)
         finally:  # generators would keep the data alive, and the module from being copied
-            self._lessons = self._stages = iter(())
+            self._training_data = self._stages = iter(())
             self.trainer = None
 
     def stages(self) -> Iterator[None]:
-        return self._lessons
+        return self._training_data
 
     def configure_optimizers(self) -> None:
-        """Lessons bring their own."""
+        """There is none here, since the stages of training bring their own."""
 
 
 def diverged(time: float) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -19,8 +19,29 @@ from odesim.solvers.compiled.machine import Kernel, lane_count
 from odesim.solvers.graph import Function, variables
 from odesim.solvers.symbolic import Tracer
 
-if TYPE_CHECKING:
-    from odesim.fitting.forecast.base import Forecaster
+
+class Compilable(Protocol):
+    """What the kernels need of a `Forecaster`, which imports them."""
+
+    @property
+    def table(self) -> Tensor: ...
+
+    @property
+    def projection(self) -> Tensor: ...
+
+    @property
+    def linear(self) -> Tensor: ...
+
+    @property
+    def length(self) -> int: ...
+
+    @property
+    def plausible(self) -> tuple[float, float]: ...
+
+    @staticmethod
+    def activate(state: Tensor, table: Tensor) -> Tensor: ...
+
+    def arrays(self) -> dict[str, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -41,7 +62,7 @@ class Shape:
         return self.blocks + -(-self.linear // self.width)
 
 
-def shape_of(forecaster: "Forecaster") -> Shape:
+def shape_of(forecaster: Compilable) -> Shape:
     width, dimension = lane_count(), len(forecaster.projection)
     unit, digest = _trace(forecaster.activate, dimension)
     blocks = -(-len(forecaster.table) // width)
@@ -59,12 +80,12 @@ def _trace(activate: Callable[[Tensor, Tensor], Tensor], dimension: int) -> tupl
     return unit, hashlib.sha256(unit.digest().encode() + Path(__file__).read_bytes()).hexdigest()
 
 
-def places(forecaster: "Forecaster", shape: Shape) -> np.ndarray:
+def places(forecaster: Compilable, shape: Shape) -> np.ndarray:
     """Where each of the forecaster's features lies among the padded ones."""
     return np.r_[: len(forecaster.table), shape.blocks * shape.width + np.arange(shape.linear)]
 
 
-def pack(forecaster: "Forecaster", shape: Shape) -> Array:
+def pack(forecaster: Compilable, shape: Shape) -> Array:
     """The numbers that `Network` reads, the padded readout first."""
     arrays = forecaster.arrays()
     readout = np.zeros(shape.vectors * shape.width)
@@ -150,7 +171,7 @@ def _kernel(shape: Shape) -> Kernel:
     return Kernel(_ARGUMENTS, _free_run, shape, shape.width)
 
 
-def run_free(forecaster: "Forecaster", windows: Windows, horizon: int | None = None) -> Array:
+def run_free(forecaster: Compilable, windows: Windows, horizon: int | None = None) -> Array:
     """The forecast of `windows.after`. It sees the recorded voltage at the start of each stretch,
     and again every `horizon` samples. It is NaN from where it diverges until then."""
     shape = shape_of(forecaster)

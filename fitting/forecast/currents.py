@@ -5,7 +5,7 @@ import torch
 from scipy.signal import lfilter
 from torch import Tensor
 
-from odesim.fitting.forecast.experiment import DT
+from odesim.fitting.forecast.settings import DT
 from odesim.models.base import Model
 from odesim.recording import Array
 from odesim.solvers import simulate

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odesim.errors import SolverError, check_choice, check_number
+from odesim.fitting.forecast.settings import DT
 from odesim.models.files import load_model
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 
 if TYPE_CHECKING:
     from odesim.models.base import Model
 
-DT = 0.1  # ms
-CURRENT, VOLTAGE = Channel("current", "µA/cm²"), Channel("voltage", "mV")
+CURRENT, VOLTAGE = SignalLabel("current", "µA/cm²"), SignalLabel("voltage", "mV")
 #: The paper's factor from the Lorenz system's x to the current, in µA/cm².
 AMPLITUDES = {"cs_1": 1.8, "cs_2": 0.5}
 #: Of the solver. A tighter one moves the voltage by less than the studies resolve.

@@ -26,7 +26,7 @@ class MLP(Forecaster):
     def activate(state: Tensor, table: Tensor) -> Tensor:
         return torch.tanh(state @ table[:, :-1].T + table[:, -1])
 
-    def lessons(
+    def training_data(
         self,
         windows: Windows,
         settings: ForecastSettings,

@@ -34,7 +34,7 @@ class RBF(Forecaster):
         offset = state[..., None, :] - table[:, :-1]
         return torch.exp(-table[:, -1] * (offset * offset).sum(-1))
 
-    def lessons(
+    def training_data(
         self,
         windows: Windows,
         settings: ForecastSettings,

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from odesim.errors import check_choice, check_number
 
+#: The sample step of simulated experiments.
+DT = 0.1  # ms
 FORECASTERS = ("rbf", "mlp")
 MOST_UNITS, MOST_DIMENSIONS, LONGEST_LAG = 256, 8, 16
 

@@ -28,7 +28,7 @@ _SMOOTHING = 16  # samples, over which the differenced noise of the voltage larg
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ChannelTest:
     """A channel's conductance with the whole library in the regression, and how often chance
     would give an absent channel such coefficients."""
 
@@ -61,7 +61,7 @@ class Identification:
     notes: tuple[str, ...]
     parameters: dict[str, float] = field(default_factory=dict)
     standard_errors: dict[str, float] = field(default_factory=dict)
-    channels: dict[str, Evidence] = field(default_factory=dict)
+    channels: dict[str, ChannelTest] = field(default_factory=dict)
     snr_db: float = math.nan
     misfit: float = math.inf
     voltage_noise: float = 0.0
@@ -143,7 +143,7 @@ def _estimate(regression: Regression, sums: Sums, estimator: str, lag_ms: float)
     errors = dict(zip(kept, chosen.standard_errors(centre).tolist(), strict=True))
     columns = physical(whole.theta, centre)[1:], whole.standard_errors(centre)[1:], whole.chances()
     channels = {
-        name: Evidence(i in chosen.channels, *(float(column[i]) for column in columns))
+        name: ChannelTest(i in chosen.channels, *(float(column[i]) for column in columns))
         for i, name in enumerate(names)
     }
     negative = [key for key, value in values.items() if key[0] != "E" and not value > 0]

@@ -25,7 +25,7 @@ _SETTLE_MS = 20.0  # after a masked stretch, over which the gates recover from t
 _PROBE = 50_000  # about this many samples show what the residual is like
 
 
-class Sweep:
+class RegressionRows:
     """One recording's rows. Row k is the step from sample k to sample k + 1."""
 
     def __init__(
@@ -108,7 +108,7 @@ class Regression:
         discard_ms: float | None,
     ) -> None:
         self.library, self.scheme = library, scheme
-        self.sweeps = [Sweep(each, library, scheme, discard_ms) for each in recordings]
+        self.sweeps = [RegressionRows(each, library, scheme, discard_ms) for each in recordings]
         self.centre = float(np.mean([sweep.voltage[::16].mean() for sweep in self.sweeps]))
         rows = sum(
             max(s.end - s.first, 0) if s.usable is None else s.usable[s.first :].sum()
@@ -121,7 +121,7 @@ class Regression:
             )
         self.size = -(-rows // _BLOCKS)
 
-    def blocks(self, lag: int = 0) -> Iterator[tuple[Sweep, int, int]]:
+    def blocks(self, lag: int = 0) -> Iterator[tuple[RegressionRows, int, int]]:
         for sweep in self.sweeps:
             for first in range(sweep.first, sweep.end, self.size):
                 if (begin := max(first, lag)) < (end := min(first + self.size, sweep.end)):

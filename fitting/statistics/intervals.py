@@ -36,6 +36,9 @@ _SOLVER_ERROR = 1e-7  # of the output's size: the least noise that is assumed
 _NULL = 1e-13  # an eigenvalue of the normalised information that is only rounding
 _UNKNOWN = 100.0  # the deviation along a direction that changes no output
 _RESTORATIONS = 4
+# The rig's stages join the samples by straight lines. Without any noise, that moved a rate of
+# ChR2-like cells sampled at 10 kHz by about this share.
+_RIG_ERROR = 0.0015
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,14 +140,34 @@ class _Scatter:
                 binned(np.nan_to_num(r.residual(p), posinf=0, neginf=0), width) for r, p in pairs
             ]
             self.blocks = [_from_residuals(basis, residuals)] if seen.any() else []
-        if apart and seen.any():
-            binned_noise = autocovariance(
-                [binned(np.moveaxis(d, 0, 1), width) * math.sqrt(len(d)) for d in repeats]
-            )
-            scatter = stationary_scatter([part @ self.moves for part in apart], binned_noise)
-            self.blocks.append((_root(scatter), math.inf))
-        if prior.any():
+        if prior.any() and seen.any() and fit.rmse < math.inf:
             self.blocks.append(((weight**2 * prior @ self.moves)[None], math.inf))
+            self._allow_for_the_rig(fit, recordings, basis, [p @ self.moves for p in apart], width)
+        #: The deviation that each coordinate has from the rig's model alone.
+        self.inexact = np.zeros(len(self.scale))
+        self.inexact[: fit.complexity] = _RIG_ERROR * self.coordinates.logarithmic.numpy()
+        self.inexact *= fit.observation.has("lag_ms", "known_filter_ms", "known_clamp_ms")
+
+    def _allow_for_the_rig(
+        self,
+        fit: Fit,
+        recordings: Sequence[Recording],
+        basis: Sequence[Array],
+        apart: Sequence[Array],
+        width: int,
+    ) -> None:
+        """Add the noise in the differences between repeats, which have the basis `apart`. And
+        reach as far as the fit would have moved had it kept every artefact."""
+        experiment, residuals = Experiment.of(recordings, True), fit.residuals(recordings)
+        means, left = (
+            [binned(e, width) for e in part] for part in split_repeats(experiment, residuals)
+        )
+        pairs = [*zip(basis, means, strict=True), *zip(apart, left, strict=False)]
+        move = np.sum([np.tensordot(e, part, 2) for part, e in pairs], axis=0)
+        self.blocks.append((move[None, None] / 2, math.inf))  # an interval spans two deviations
+        if apart:
+            noise = autocovariance([e / math.sqrt(1 - 1 / e.shape[1]) for e in left])
+            self.blocks.append((_root(stationary_scatter(apart, noise)), math.inf))
 
     def next_slopes(self, stimulus: Stimulus) -> Array:
         """Of the next recording: (samples, outputs, coordinates)."""
@@ -181,6 +204,7 @@ class _Scatter:
         # Satterthwaite's degrees of freedom, less the bias from using estimated shares.
         effective = (variance**2 / squares - 2).clip(1, 1e6)
         variance += self.floor * np.square(along).sum(axis=1)
+        variance += np.square(contrasts) @ np.square(self.inexact)
         variance += np.square(_UNKNOWN * contrasts @ self.null).sum(axis=1)
         return stdtrit(effective, (1 + level) / 2) * np.sqrt(variance)
 

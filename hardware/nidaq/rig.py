@@ -16,7 +16,7 @@ from odesim.hardware.rig import Repetition, RigError
 from odesim.hardware.signals import interruptible
 from odesim.hardware.sweeps import AT_THE_RAIL, RawRecording, average
 from odesim.io.units import conversion
-from odesim.recording import Array, Channel, Stimulus
+from odesim.recording import Array, SignalLabel, Stimulus
 
 _MOST_SAMPLES = 50_000_000  # in all the repeats of one recording
 # A transient can be over in 50 µs, so the test pulse takes the first rate that the card offers.
@@ -112,7 +112,7 @@ class NidaqRig:
         recording = average(
             played,
             sweeps,
-            Channel("current", how.unit),
+            SignalLabel("current", how.unit),
             subtract_baseline=how.subtract_baseline,
             rail=how.input_range_v / abs(how.gain),
             rest_ms=rests[0],

@@ -12,7 +12,7 @@ from odesim.hardware.virtual.artefacts import Artefacts
 from odesim.hardware.virtual.channel_noise import noisy_occupancies, outputs_of
 from odesim.hardware.virtual.preparation import Preparation, check_finite
 from odesim.models.base import Model
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 from odesim.solvers import respond
 
 
@@ -75,7 +75,7 @@ class VirtualCell:
         self.protocol = protocol or Repetition()
         self.method = method
         self.seed = seed
-        self.channel = Channel("output", unit)
+        self.channel = SignalLabel("output", unit)
         self.artefacts = Artefacts() if artefacts is None else artefacts
         self.resting_input = resting_input
         # Noise, rundown, hum and drift follow from this count. Memory needs `resume` too.

@@ -15,7 +15,7 @@ from odesim.errors import InputError
 from odesim.io import names, write_atomically
 from odesim.io.files import PathLike
 from odesim.io.units import conversion
-from odesim.recording import Array, Channel, Recording
+from odesim.recording import Array, Recording, SignalLabel
 
 _GAP_S = 1.0  # the pause that stands in for an unknown one
 
@@ -102,7 +102,7 @@ class _Sweep:
         self.recording, self.number, self.begin, self.timed = recording, number, begin, timed
         self.patch = {"electrode": electrode, "sweep_number": np.uint32(number)}
 
-    def _fields(self, name: str, values: Array, channel: Channel) -> dict[str, Any]:
+    def _fields(self, name: str, values: Array, channel: SignalLabel) -> dict[str, Any]:
         """Values stay as they are, with a conversion to NWB's SI units."""
         stimulus = self.recording.stimulus
         factors = {unit: conversion(channel.unit, unit) for unit in ("amperes", "volts", "watts")}

@@ -16,7 +16,7 @@ from odesim.io.sweeps import Source, list_choices, quote
 from odesim.io.tables.columns import Column
 from odesim.io.tables.header import NoTableError
 from odesim.io.units import conversion, dimension, format_title
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 _LARGEST_BYTES = 1_000_000
 _MOST_VOLTS = 100.0  # far above any card, and below any table in mV
@@ -26,7 +26,7 @@ _Table = tuple[list[Column], np.ndarray]  # the columns, and the line of each ro
 
 def read_calibration(
     path: Path, settings: ReadSettings | None = None
-) -> tuple[Array, Array, Channel]:
+) -> tuple[Array, Array, SignalLabel]:
     """Read an LED's calibration, for a rig or for recordings.
 
     Args:
@@ -55,7 +55,7 @@ def read_calibration(
             f"{path}: the light must be 0 at 0 V and rise with the voltage, but does not at "
             f"{table[1 + sound.argmin(), 0]:g} V. Subtract the dark reading, or drop that row."
         )
-    return table[:, 0], table[:, 1], Channel(light.channel.name or "light", light.channel.unit)
+    return table[:, 0], table[:, 1], SignalLabel(light.channel.name or "light", light.channel.unit)
 
 
 def _columns(path: Path, settings: ReadSettings | None) -> tuple[Column, Column]:
@@ -77,14 +77,14 @@ def _columns(path: Path, settings: ReadSettings | None) -> tuple[Column, Column]
     return pairs[0]
 
 
-def _tables(source: Source, sheet: str | int | None) -> dict[tuple[int, Channel], _Table]:
+def _tables(source: Source, sheet: str | int | None) -> dict[tuple[int, SignalLabel], _Table]:
     """The table of each sheet, or the one table of a text file."""
     try:
         if source.path.suffix.lower() == ".xlsx":
             with warnings.catch_warnings(action="ignore"):  # of styles that openpyxl does not know
                 sheets = read_sheets(source, ReadSettings(sheet=sheet), "read.calibration_sheet")
         else:
-            sheets = [((1, Channel("")), read_table(source, ReadSettings()))]
+            sheets = [((1, SignalLabel("")), read_table(source, ReadSettings()))]
     except NoTableError:
         raise InputError(f"{source.path} holds no table of numbers. {_FORM}") from None
     except (InputError, ImportError):
@@ -97,7 +97,7 @@ def _tables(source: Source, sheet: str | int | None) -> dict[tuple[int, Channel]
 def _filled(columns: list[Column]) -> list[Column]:
     """The columns that hold a number, drive first, without byte-order marks in their titles."""
     filled = [
-        replace(c, channel=Channel(c.channel.name.replace("\ufeff", ""), c.channel.unit))
+        replace(c, channel=SignalLabel(c.channel.name.replace("\ufeff", ""), c.channel.unit))
         for c in columns
         if not np.isnan(c.values).all()
     ]
@@ -140,7 +140,7 @@ def _pair(
     return replace(drive, values=drive.values[~blank]), replace(light, values=light.values[~blank])
 
 
-def _to_volts(path: Path, drive: Channel, light: Channel) -> float:
+def _to_volts(path: Path, drive: SignalLabel, light: SignalLabel) -> float:
     """The factor for the first column. One that states no unit is in volts."""
     first, second = (c.unit or c.name * bool(dimension(c.name)) for c in (drive, light))
     if factor := conversion(first, "V"):

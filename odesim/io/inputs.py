@@ -9,7 +9,7 @@ from odesim.io.clock import first_sample_at, resample_held
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
 from odesim.io.trace import Trace
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 
 def levels_of(sources: list[Source], source: Source, settings: ReadSettings) -> list[float]:
@@ -81,4 +81,4 @@ def add_pulses(trace: Trace, settings: ReadSettings) -> None:
         trace.source.note("The pulses are at 1 while on. read.level sets their real intensity.")
     if (last := max(pulse[1] for pulse in settings.pulses)) < trace.count * trace.dt / 500:
         trace.source.note(f"The pulses are over at {last:g} ms. read.pulses is in ms, not in s.")
-    trace.put("input", Channel("input"), values, settings)
+    trace.put("input", SignalLabel("input"), values, settings)

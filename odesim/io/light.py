@@ -14,7 +14,7 @@ from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import quote
 from odesim.io.trace import LARGEST, Trace
 from odesim.io.units import conversion, dimension, format_title
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 # As fractions of the signal's range over all sweeps. Detectors' offsets are some percent of it.
 _LARGEST_OFFSET = 0.1  # a floor above this is a background light
@@ -30,7 +30,7 @@ def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
     Sweeps of one channel are judged together, so that those that are dark or lit throughout are
     understood from the others. Call it on whole sweeps, since a window may hold no darkness.
     """
-    groups: dict[Channel, list[Trace]] = {}
+    groups: dict[SignalLabel, list[Trace]] = {}
     for trace in traces:
         if trace.sweep.stored and settings.dark == "auto" and not settings.invert:
             continue  # a run's input is what was played, and was not measured
@@ -86,11 +86,11 @@ def calibrate_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
             )
 
 
-def _is_named_as_light(channel: Channel) -> bool:
+def _is_named_as_light(channel: SignalLabel) -> bool:
     """An "intensity" in pA is that of a current, while a "photodiode" in pA is light."""
     others = [word for word in names.words(channel.name) if word != "intensity"]
     if dimension(channel.unit) in ("A", "V") and channel.unit != "V":
-        return names.is_light(Channel(" ".join(others)))
+        return names.is_light(SignalLabel(" ".join(others)))
     return names.is_light(channel)
 
 
@@ -154,7 +154,7 @@ class _InputChannel:
 
     def _could_be_light(self) -> bool:
         """A channel such as "IN 2 (V)" may be light. A command or a current is not."""
-        nameless = Channel(self.channel.name)
+        nameless = SignalLabel(self.channel.name)
         electrical = names.is_electrical(nameless) or names.is_command(nameless)
         return self.channel.unit in ("", "V") and not electrical
 
@@ -164,7 +164,7 @@ class _InputChannel:
         if not (floor.noise and one_way and abs(floor.level) <= _LARGEST_OFFSET * self.span):
             return False
         # Under voltage clamp nothing injects a current, so volts this large drive something else.
-        outputs = [trace.channels.get("output", Channel("")).unit for trace in self.traces]
+        outputs = [trace.channels.get("output", SignalLabel("")).unit for trace in self.traces]
         clamped = all(dimension(unit) == "A" for unit in outputs)
         self.is_light = clamped and self.channel.unit == "V" and self.high > _MEMBRANE_VOLTS
         if not self.is_light:

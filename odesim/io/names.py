@@ -4,10 +4,10 @@ import re
 from fnmatch import fnmatchcase
 
 from odesim.io.units import conversion, dimension, format_title, parse_title
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 #: The column that is 1 at the samples of a table that do not count, and 0 at the others.
-MASKED = Channel("masked")
+MASKED = SignalLabel("masked")
 _TIME = {"time", "times", "timestamp", "timestamps", "zeit", "temps", "tiempo", "tempo", "tijd"}
 _TIME |= {"elapsed", "時間", "时间", "время"}
 _SWEEP = {"sweep", "sweeps", "trial", "trace", "episode", "repeat", "rep", "run"}
@@ -25,14 +25,14 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name[:200]).casefold())
 
 
-def is_time(channel: Channel) -> bool:
+def is_time(channel: SignalLabel) -> bool:
     parts = words(channel.name)
     if parts == ["t"]:
         return not channel.unit or conversion(channel.unit, "ms") is not None  # not "T (°C)"
     return len(parts) <= 3 and not _TIME.isdisjoint(parts)
 
 
-def is_sweep_label(channel: Channel) -> bool:
+def is_sweep_label(channel: SignalLabel) -> bool:
     parts = [
         w for w in words(channel.name) if w not in ("number", "no", "nr", "num", "id", "index")
     ]
@@ -44,32 +44,32 @@ def mentions_sweep(name: str) -> bool:
     return not _SWEEP.isdisjoint(words(name))
 
 
-def is_light(channel: Channel) -> bool:
+def is_light(channel: SignalLabel) -> bool:
     power = (dimension(channel.unit) or "").startswith(("W", "photons"))
     return power or not _LIGHT.isdisjoint(words(channel.name))
 
 
-def is_command(channel: Channel) -> bool:
+def is_command(channel: SignalLabel) -> bool:
     """Whether the name is that of an amplifier's command: a potential, or an injected current."""
     return not _COMMAND.isdisjoint(words(channel.name))
 
 
-def is_input(channel: Channel) -> bool:
+def is_input(channel: SignalLabel) -> bool:
     parts = words(channel.name)
     named = parts == ["u"] or not _INPUT.isdisjoint(parts) or is_light(channel)
     return named and not is_output(channel)
 
 
-def is_output(channel: Channel) -> bool:
+def is_output(channel: SignalLabel) -> bool:
     parts = words(channel.name)
     return parts == ["y"] or not _OUTPUT.isdisjoint(parts)
 
 
-def is_electrical(channel: Channel) -> bool:
+def is_electrical(channel: SignalLabel) -> bool:
     return dimension(channel.unit) in ("A", "V") or not _ELECTRICAL.isdisjoint(words(channel.name))
 
 
-def matches(wanted: str | int, choices: list[tuple[int, Channel]]) -> list[int]:
+def matches(wanted: str | int, choices: list[tuple[int, SignalLabel]]) -> list[int]:
     """The places in `choices` that fit a name, a title, a number, a unit or a pattern with *."""
     text = str(wanted).strip()
     title = parse_title(text)

@@ -20,7 +20,7 @@ from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, Sweep, quote
 from odesim.io.trace import Trace
 from odesim.io.units import conversion
-from odesim.recording import Channel, Recording, Stimulus
+from odesim.recording import Recording, SignalLabel, Stimulus
 
 
 def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Recording]:
@@ -165,7 +165,7 @@ def _new_trace(source: Source, index: int, name: str, level: float) -> Trace:
     return Trace(source, sweep, name, sweep.dt, sweep.start, len(sweep), level)
 
 
-def _form(sweep: Sweep) -> tuple[Channel, ...]:
+def _form(sweep: Sweep) -> tuple[SignalLabel, ...]:
     return tuple(signal.channel for signal in sweep.signals)
 
 
@@ -178,7 +178,7 @@ def _traces(
     source: Source, name: str, levels: list[float], settings: ReadSettings
 ) -> list[tuple[int, Trace]]:
     """The chosen sweeps with their indices, without those that hold nothing but padding."""
-    roles: dict[tuple[Channel, ...], Roles] = {}
+    roles: dict[tuple[SignalLabel, ...], Roles] = {}
     found = []
     for index, sweep in _chosen_sweeps(source, settings):
         if _form(sweep) not in roles:
@@ -211,7 +211,7 @@ def _read_inputs(files: list[Path], settings: ReadSettings) -> list[Trace]:
     sources = load_sources(files, settings)
     for source in sources:
         levels = levels_of(sources, source, settings)
-        places: dict[tuple[Channel, ...], int] = {}
+        places: dict[tuple[SignalLabel, ...], int] = {}
         for index, sweep in _chosen_sweeps(source, settings):
             if _form(sweep) not in places:
                 places[_form(sweep)] = _chooser(source, sweep, settings).stimulus()
@@ -245,14 +245,14 @@ def _convert_units(traces: list[Trace], role: str) -> None:
                 f"the {role} has {units[0]}, but that of {traces[0].name} has {units[1]}. {remedy}."
             )
         else:
-            trace.channels[role] = Channel(channel.name, target)
+            trace.channels[role] = SignalLabel(channel.name, target)
             trace.values[role] = trace.values[role] * factor if factor != 1 else trace.values[role]
             if role == "output" and trace.repeats is not None:
                 trace.repeats = trace.repeats * factor
 
 
 def _describe(trace: Trace) -> dict[str, Any]:
-    def figures(channel: Channel, values: np.ndarray) -> dict[str, Any]:
+    def figures(channel: SignalLabel, values: np.ndarray) -> dict[str, Any]:
         values = values[np.abs(values, dtype=np.float64) < 1e150]
         found = (values.min(), values.max(), values.mean(dtype=float)) if len(values) else ()
         pairs = zip(("min", "max", "mean"), [*map(float, found), None, None, None], strict=False)

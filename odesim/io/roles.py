@@ -9,7 +9,7 @@ from odesim.io import names
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, Sweep, list_choices, quote
 from odesim.io.units import dimension
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _OTHER_INPUTS = "read.stimulus to its file, or read.pulses to its times"
 
@@ -78,7 +78,7 @@ class Chooser:
             ]
         return found
 
-    def _channel(self, place: int) -> Channel:
+    def _channel(self, place: int) -> SignalLabel:
         return self.signals[place].channel
 
     def _any(self, test: Callable[[np.ndarray], bool], place: int) -> bool:

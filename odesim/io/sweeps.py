@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from odesim.errors import InputError
-from odesim.recording import Amplifier, Channel
+from odesim.recording import Amplifier, SignalLabel
 
 Kind = Literal["recorded", "command", "digital"]
 
@@ -20,7 +20,7 @@ class Signal:
     the file says of the one behind this channel, and `remark` a note for when it is the output.
     """
 
-    channel: Channel
+    channel: SignalLabel
     values: np.ndarray
     number: int
     kind: Kind = "recorded"
@@ -100,7 +100,7 @@ def quote(text: str) -> str:
     return f'"{shown}{"..." if len(text) > 40 else ""}"'
 
 
-def list_choices(choices: list[tuple[int, Channel]]) -> str:
+def list_choices(choices: list[tuple[int, SignalLabel]]) -> str:
     """Numbered channels, as a message offers them."""
     shown = [
         f"{number} {quote(f'{c.name} ({c.unit})' if c.unit else c.name)}"

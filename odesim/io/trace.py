@@ -11,7 +11,7 @@ from odesim.io.dark import Floor
 from odesim.io.padding import recorded_length
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, quote
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 LARGEST = 1e150  # beyond it, a square overflows
 
@@ -29,7 +29,7 @@ class Trace:
     level: float  # of a digital output or a pulse
     first: int = 0  # the sweep's sample at which the trace now begins
     values: dict[str, Array] = field(default_factory=dict)
-    channels: dict[str, Channel] = field(default_factory=dict)
+    channels: dict[str, SignalLabel] = field(default_factory=dict)
     signals: dict[str, Signal] = field(default_factory=dict)
     mask: NDArray[np.bool_] | None = None
     notes: list[str] = field(default_factory=list)
@@ -56,14 +56,14 @@ class Trace:
                 )
         self.put(role, signal.channel, values, settings)
 
-    def put(self, role: str, channel: Channel, values: Array, settings: ReadSettings) -> None:
+    def put(self, role: str, channel: SignalLabel, values: Array, settings: ReadSettings) -> None:
         given = getattr(settings, f"{role}_unit")
         if given and channel.unit not in ("", given):
             self.source.note(
                 f"read.{role}_unit is not used where a file states its own unit, here "
                 f"{quote(channel.unit)}."
             )
-        self.channels[role] = Channel(channel.name, channel.unit or given or "")
+        self.channels[role] = SignalLabel(channel.name, channel.unit or given or "")
         self.values[role] = values
 
     def keep_whole_input(self) -> None:

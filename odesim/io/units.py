@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "": 0, "k": 3}
 _SPELLED_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m"}
@@ -76,26 +76,26 @@ def usual_spelling(unit: str) -> str:
     return next(p for p, power in _PREFIXES.items() if power == simple[1]) + simple[0]
 
 
-def parse_title(title: str) -> Channel:
+def parse_title(title: str) -> SignalLabel:
     """Name and unit from a title such as "Time (s)", "I [pA]", "I/pA" or "current_nA"."""
     title = title.strip().translate(_WIDE_BRACKETS)
     if title.startswith("'") and _is_formula(title[1:]):
         title = title[1:]
     if len(title) > _LONGEST_TITLE:
-        return Channel(title)
+        return SignalLabel(title)
     if match := _BRACKETS.fullmatch(title):
-        return Channel(match[1], usual_spelling((match[2] or match[3] or "").strip()))
+        return SignalLabel(match[1], usual_spelling((match[2] or match[3] or "").strip()))
     spelled = title
     for pattern, replacement in _RESPELLINGS.items():
         spelled = re.sub(pattern, replacement, spelled)
     match = _SUFFIX.fullmatch(spelled)
     # "cell_a", "I_Na", "V_m" and "trace_F" do not end in a unit.
     if match and dimension(match[2]) not in (None, "m", "F") and match[2] not in ("a", "Na"):
-        return Channel(match[1], usual_spelling(match[2]))
-    return Channel(title)
+        return SignalLabel(match[1], usual_spelling(match[2]))
+    return SignalLabel(title)
 
 
-def format_title(channel: Channel) -> str:
+def format_title(channel: SignalLabel) -> str:
     """The title that `parse_title` reads back as this channel."""
     if not channel.unit and parse_title(channel.name) == channel:
         return channel.name

@@ -11,9 +11,9 @@ from odesim.errors import InputError
 from odesim.io.files import PathLike, write_atomically
 from odesim.io.names import MASKED
 from odesim.io.units import as_text, format_title
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 
-Title = str | Channel
+Title = str | SignalLabel
 _ROWS_AT_ONCE = 65_536  # Python's numbers take ten times the memory of an array's
 
 
@@ -22,7 +22,7 @@ def write_table(
 ) -> None:
     """Write columns of numbers or text, given as a mapping or as (title, values) pairs.
 
-    A `Channel` as a title is written as "name (unit)". Text never becomes a formula.
+    A `SignalLabel` as a title is written as "name (unit)". Text never becomes a formula.
     """
     pairs = list(columns.items() if isinstance(columns, Mapping) else columns)
     arrays = [np.asarray(values) for _, values in pairs]
@@ -71,10 +71,10 @@ def _stimulus_columns(stimulus: Stimulus) -> list[tuple[Title, Array]]:
     return [("time_ms", time), *_columns(stimulus.channel, stimulus.input)]
 
 
-def _columns(channel: Channel, values: Array) -> list[tuple[Title, Array]]:
+def _columns(channel: SignalLabel, values: Array) -> list[tuple[Title, Array]]:
     if values.ndim == 1:
         return [(channel, values)]
     return [
-        (Channel(f"{channel.name} {number}", channel.unit), column)
+        (SignalLabel(f"{channel.name} {number}", channel.unit), column)
         for number, column in enumerate(values.T, start=1)
     ]

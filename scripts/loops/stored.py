@@ -23,7 +23,7 @@ from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.report.sections import errors_caption, read_predictions
 from odesim.scripts.settings import loop_settings
-from odesim.scripts.store import results, safekeeping
+from odesim.scripts.store import results, storage
 from odesim.scripts.store.run_folder import RunFolder
 
 # A round costs more with each recording, and adds less. So past this many, it gets a budget if it
@@ -89,7 +89,7 @@ class StoredLoop:
 
     def ask(self) -> Stimulus:
         stimulus = self.loop.ask()
-        safekeeping.check_room(self.folder, stimulus, self.protocol)
+        storage.check_room(self.folder, stimulus, self.protocol)
         return stimulus
 
     def tell(self, recording: Recording, stored: Callable[[], None] | None = None) -> None:
@@ -98,7 +98,7 @@ class StoredLoop:
         gap_ms = self.protocol.dark_gap_ms if recording.gap_ms is None else recording.gap_ms
         recording = dataclasses.replace(recording, name=f"recording {self.number}", gap_ms=gap_ms)
         # A recording counts as stored once its arrays are: the table can be made from them.
-        safekeeping.store(self.folder, self.number, recording)
+        storage.store(self.folder, self.number, recording)
         if stored:
             stored()
         self._advance(recording, began)
@@ -146,7 +146,7 @@ class StoredLoop:
             )
         say(f"Resuming with {count} stored recording{'s' * (count != 1)}.")
         remove_half_written(folder.path)
-        self._rejected = safekeeping.rejected(folder)
+        self._rejected = storage.rejected(folder)
         recordings = [folder.read_recording(number) for number in range(1, count + 1)]
         self._restore(recordings)
         for number, recording in enumerate(recordings, 1):
@@ -223,8 +223,8 @@ class StoredLoop:
         )
 
     def _reject(self, recording: Recording, health: Health) -> None:
-        safekeeping.set_aside(self.folder, self.number, recording, health)
-        self._rejected = safekeeping.rejected(self.folder)
+        storage.set_aside(self.folder, self.number, recording, health)
+        self._rejected = storage.rejected(self.folder)
         fits = self.loop.fits
         self._newest = recording, {n: fit.predict(recording.stimulus) for n, fit in fits.items()}
         where = self._rejected[-1]["file"]

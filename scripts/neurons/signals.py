@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from odesim.errors import InputError
 from odesim.io.units import conversion, dimension
-from odesim.recording import Channel, Recording
+from odesim.recording import Recording, SignalLabel
 
 
 def current_to_voltage(recording: Recording, voltage: str) -> Recording:
@@ -30,16 +30,16 @@ def current_to_voltage(recording: Recording, voltage: str) -> Recording:
     if recording.mask is not None:
         current[~recording.mask] = 0.0  # a masked stretch may hold NaN
     return Recording(
-        replace(stimulus, input=current, channel=Channel(of_current.name, unit)),
+        replace(stimulus, input=current, channel=SignalLabel(of_current.name, unit)),
         volts * to_mv,
-        Channel(of_volts.name, "mV"),
+        SignalLabel(of_volts.name, "mV"),
         recording.mask,
         name=recording.name,
         notes=tuple(notes),
     )
 
 
-def _like_voltage(channel: Channel) -> int:
+def _like_voltage(channel: SignalLabel) -> int:
     """Units count for more than names."""
     name, kind = channel.name.casefold(), (dimension(channel.unit) or "").partition("/")[0]
     by_name = name.startswith(("v", "pot")) - (name.startswith(("i_", "cur", "im")) or name == "i")

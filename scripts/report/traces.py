@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
-from odesim.recording import Array, Channel, Recording, Stimulus
+from odesim.recording import Array, Recording, SignalLabel, Stimulus
 from odesim.scripts.report import plots
 from odesim.scripts.report.blocks import titled
 
@@ -116,7 +116,7 @@ def draw_band(axes: Axes, time: Array, trace: Array, half_width: Array, shade: s
     axes.add_collection(band, autolim=False)
 
 
-def axis_title(channel: Channel, length: int = 28) -> str:
+def axis_title(channel: SignalLabel, length: int = 28) -> str:
     return titled(plots.shortened(channel.name, length), plots.shortened(channel.unit, length))
 
 

@@ -14,7 +14,7 @@ from odesim.io import write_atomically
 from odesim.scripts.console import say
 from odesim.scripts.rigs import Bench, make_protocol
 from odesim.scripts.rigs.virtual import check_cell, make_cell
-from odesim.scripts.store import safekeeping
+from odesim.scripts.store import storage
 from odesim.scripts.store.run_folder import RunFolder
 
 _DOSE, _CALIBRATION = "dose.json", "calibration.csv"
@@ -54,7 +54,7 @@ def prepare(config: Mapping[str, Any]) -> Bench:
         finally:
             if rig.unfinished:
                 with suppress(OSError):
-                    safekeeping.store_unfinished(folder, rig.unfinished)
+                    storage.store_unfinished(folder, rig.unfinished)
 
     cell = f"virtual, behind a simulated {how.device}" if simulate else f"on {how.device}"
     return Bench(connect, rig.protocol, cell, virtual=simulate, keep=keep)

@@ -21,7 +21,7 @@ from odesim.errors import InputError
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_atomically
 from odesim.io.strict import strict
-from odesim.recording import Amplifier, Channel, Recording, Stimulus
+from odesim.recording import Amplifier, Recording, SignalLabel, Stimulus
 
 FORMAT = 1
 MANIFEST = "run.json"
@@ -84,9 +84,11 @@ class RunFolder:
         with self._undamaged(name):
             about = json.loads(str(arrays["about"]))
             recording = Recording(
-                Stimulus(arrays["input"], about["dt"], about["start"], Channel(*about["input"])),
+                Stimulus(
+                    arrays["input"], about["dt"], about["start"], SignalLabel(*about["input"])
+                ),
                 arrays["output"],
-                Channel(*about["output"]),
+                SignalLabel(*about["output"]),
                 mask=arrays.get("mask"),
                 repeats=arrays.get("repeats"),
                 name=about["name"],

@@ -14,7 +14,7 @@ from aiohttp import web
 from odesim.errors import InputError, check_number, suggest
 from odesim.hardware.sweeps import RawRecording, average
 from odesim.io.units import usual_spelling
-from odesim.recording import Array, Channel, Stimulus
+from odesim.recording import Array, SignalLabel, Stimulus
 from odesim.scripts.web.server import Refusal
 
 TELL_FIELDS = ("round", "output", "unit", "dt_ms", "pre_samples", "rail", "input", "rest_ms")
@@ -124,7 +124,7 @@ def recording_of(
     return average(
         replace(stimulus, input=played[0], dt=float(dt)),
         sweeps,
-        Channel("output", unit),
+        SignalLabel("output", unit),
         subtract_baseline=subtract_baseline,
         rail=number_of(message, "rail", above=0) if "rail" in message else None,
         rest_ms=float(number_of(message, "rest_ms", gap_ms, at_least=0, at_most=_LONGEST_REST_MS)),

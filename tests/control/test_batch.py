@@ -57,7 +57,7 @@ def test_the_papers_method_takes_the_same_course_in_a_batch_as_alone(solver):
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-8), (torch.float32, 1e-3)])
 def test_the_path_of_a_gpu_finds_the_true_model_and_its_parameters(dtype, error, monkeypatch):
-    monkeypatch.setattr(fit, "RACE", ((1.0, 10),))
+    monkeypatch.setattr(fit, "HALVING", ((1.0, 10),))
     monkeypatch.setattr(fit, "_FINAL_STEPS", 10)
     names = ["opsin3", "opsin4"]
     how = {"space": SMALL, "fitting": FitSettings(starts=8), "design": DESIGN, "max_rounds": 5}
@@ -97,7 +97,7 @@ def test_a_host_array_in_a_step_would_be_noticed():
 
 @pytest.mark.parametrize("optimizer", ["lm", "adam"])
 def test_a_fit_stays_on_the_device_and_has_no_loop_over_cells(optimizer, monkeypatch):
-    monkeypatch.setattr(fit, "RACE", ())
+    monkeypatch.setattr(fit, "HALVING", ())
     monkeypatch.setattr(fit, "_FINAL_STEPS", 1)
     settings = FitSettings(optimizer=optimizer, starts=8, adam_steps=2, method="euler")
     engine = Engine(META, torch.float32, "scan", 2, 4, 1.0)

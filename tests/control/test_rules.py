@@ -21,6 +21,10 @@ LIGHT = Stimulus(1.0 * (TIME >= 100), 0.1)
 FAST, SLOW = (math.sqrt(2) * np.sin(2 * np.pi * TIME / period) for period in (10, 1000))
 
 
+def made_up_fit(artefacts=(), **fields):
+    return SimpleNamespace(**fields, artefacts=artefacts, without_artefacts=list)
+
+
 def record(random, noise, keep=0.0, envelope=1.0):
     white = random.standard_normal((5, 1500))
     shaped = lfilter([math.sqrt(1 - keep**2)], [1, -keep], white)[:, 500:]
@@ -28,7 +32,7 @@ def record(random, noise, keep=0.0, envelope=1.0):
     return Recording(LIGHT, repeats.mean(axis=0), repeats=repeats)
 
 
-def history(count, noise=0.002, keep=0.0, shape=FAST, seed=0, **candidates):
+def history(count, noise=0.002, keep=0.0, shape=FAST, seed=0, rig=(), **candidates):
     """Each candidate is (parameters, miss of its predictions, miss of its fits if that differs)."""
     random, recordings, rounds = np.random.default_rng(seed), [], []
     for number in range(1, count + 1):
@@ -40,7 +44,7 @@ def history(count, noise=0.002, keep=0.0, shape=FAST, seed=0, **candidates):
                 [TRUTH + misses[-1] * shape] * number,
             )
             error = rmse(recordings, traces)
-            fits[name] = SimpleNamespace(predictions=traces, rmse=error, complexity=size)
+            fits[name] = made_up_fit(rig, predictions=traces, rmse=error, complexity=size)
         errors = {name: rmse([new], [trace]) for name, trace in predictions.items()}
         predicted = Errors(errors, len(new), estimate_noise([new]))
         values = {name: {"k": 1.0} for name in candidates}
@@ -71,6 +75,15 @@ def test_a_proven_gain_wins_even_below_the_tolerance():
     assert judged(big=(11, 0), small=(9, 0.002)) == ("conclusive", "big")
 
 
+def test_behind_a_rig_a_lead_needs_a_margin_as_well_as_odds():
+    slight = {"big": (11, 0), "small": (9, 0.0007)}
+    assert judged(**slight) == ("conclusive", "big")
+    verdict = EvidenceRule().judge(history(4, rig=["lag_ms"], **slight))
+    assert verdict.winner == "small"
+    assert "which the rig could account for" in verdict.sentence
+    assert judged(rig=["lag_ms"], big=(11, 0), small=(9, 0.002)) == ("conclusive", "big")
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(("noise", "keep"), [(0.5, 0.0), (0.05, 0.995)])
 def test_noise_that_could_hide_a_real_gain_gives_the_simpler_no_win(seed, noise, keep):
@@ -89,18 +102,20 @@ def test_slow_noise_does_not_hide_a_fast_difference():
     [(0, FAST, 1), (0.95, FAST, 1), (0.95, SLOW, 1), (0.9, SLOW * (TIME > 800), TIME > 800)],
     ids=["white", "coloured, fast", "coloured, slow", "only where the models differ"],
 )
-def test_the_yardstick_is_the_variance_of_the_noise_along_the_difference(keep, shape, envelope):
+def test_the_projected_variance_is_the_variance_of_the_noise_along_the_difference(
+    keep, shape, envelope
+):
     scale = envelope * np.ones(1000)
     covariance = 1e-4 * keep ** np.abs(TIME - TIME[:, None]) * scale * scale[:, None]
     random = np.random.default_rng(0)
     recordings = [record(random, 0.01, keep, envelope) for _ in range(30)]
     traces = {"a": [TRUTH] * 30, "b": [TRUTH + shape] * 30}
     fits = {
-        name: SimpleNamespace(predictions=t, rmse=rmse(recordings, t), complexity=1)
+        name: made_up_fit(predictions=t, rmse=rmse(recordings, t), complexity=1)
         for name, t in traces.items()
     }
     exact = shape @ covariance @ shape / (shape @ shape)
-    assert 0.8 < Evidence.of(fits, recordings).fit_yardsticks["a"]["b"] / exact < 1.35
+    assert 0.8 < Evidence.of(fits, recordings).fit_variances["a"]["b"] / exact < 1.35
 
 
 def test_a_rival_that_a_refit_rescues_is_not_beaten():

@@ -231,13 +231,17 @@ def test_data_that_are_mostly_noise_are_not_blamed_on_the_sign():
     assert "sign of" not in note
 
 
-def test_a_holding_current_gets_a_note_unless_an_offset_is_fitted():
+def test_a_holding_current_gets_a_note_in_a_bare_fit_and_is_otherwise_allowed_for():
     clean = record(noise=0.005)
     held = Recording(clean.stimulus, clean.output - 0.05)
-    (note,) = fit(candidate(), held, QUICK).notes
+    bare = replace(QUICK, artefacts="none")
+    (note,) = fit(candidate(), held, bare).notes
     assert float(note.split("data are ")[1].split()[0]) == pytest.approx(-0.05, abs=0.003)
-    assert not fit(candidate(), held, replace(QUICK, offset=True)).notes
-    assert not fit(candidate(), clean, QUICK).notes
+    assert not fit(candidate(), held, replace(bare, offset=True)).notes
+    assert not fit(candidate(), clean, bare).notes
+    assert fit(candidate(), held, QUICK).artefacts["holding"].value == pytest.approx(
+        -0.05, rel=0.02
+    )
 
 
 @pytest.mark.parametrize(("gain", "notes"), [(0.5, 0), (2.0, 1)])

@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from odesim import Recording, Stimulus, load_model, simulate
-from odesim.fitting.batch.levenberg import Stepper
+from odesim.fitting.batch.levenberg import BatchStep
 from odesim.fitting.search.levenberg import LevenbergMarquardt
-from odesim.fitting.search.surrogate import RELAXING, RESTLESS, thinned
-from odesim.solvers.sensitivity import Sensitivities, Sweep
+from odesim.fitting.search.surrogate import RELAXING, RESTLESS, surrogate
+from odesim.prediction.experiment import Experiment, Sweep
+from odesim.prediction.predictor import Predictor
 
 
 def stretches(lengths, seed, masked=False):
@@ -23,9 +24,11 @@ def stretches(lengths, seed, masked=False):
     st.booleans(),
     st.sampled_from([RELAXING, RESTLESS]),
 )
-def test_a_stand_in_keeps_the_sums_of_its_recording(lengths, masked, doublings):
+def test_a_surrogate_keeps_the_sums_of_its_recording(lengths, masked, doublings):
     recordings = [stretches(one, seed, masked) for seed, one in enumerate(lengths)]
-    for recording, sweep in zip(recordings, thinned(recordings, doublings).values(), strict=True):
+    for recording, sweep in zip(
+        recordings, surrogate(Experiment.of(recordings), doublings).sweeps, strict=True
+    ):
         time, counted = np.cumsum(sweep.step) - sweep.step, recording.counted
         assert sweep.step.sum() == pytest.approx(recording.stimulus.duration)
         assert sweep.weight.min() >= 0
@@ -37,15 +40,14 @@ def test_a_stand_in_keeps_the_sums_of_its_recording(lengths, masked, doublings):
 
 
 @pytest.mark.parametrize("name", ["opsin3", "opsin6_hill"])
-def test_a_stand_in_a_twentieth_the_size_has_the_information_of_all_samples(name):
+def test_a_surrogate_a_twentieth_the_size_has_the_information_of_all_samples(name):
     model, recording = load_model(name), stretches([500, 3000, 2500, 4000], 0)
     theta = torch.tensor([list(model.values().values())], dtype=torch.float64)
-    (sweep,) = thinned([recording], RELAXING).values()
-    few, every = (
-        Sensitivities(model, range(theta.shape[1]), [one]).gram(theta, theta)[0, :-1, :-1]
-        for one in (sweep, Sweep.of(recording))
-    )
-    assert len(sweep.step) < len(recording) / 20
+    whole = Experiment.of([recording])
+    decimated = surrogate(whole, RELAXING)
+    predictors = (Predictor(model, one, free=range(theta.shape[1])) for one in (decimated, whole))
+    few, every = (one.gram(one.theta, theta)[0, :-1, :-1] for one in predictors)
+    assert decimated.samples < len(recording) / 20
     assert ((few - every).abs() <= 1e-3 * every.diag().outer(every.diag()).sqrt()).all()
 
 
@@ -59,8 +61,9 @@ def test_steps_that_double_at_more_levels_than_are_kept_land_on_the_samples(fast
     )
     theta = torch.tensor(list(model.values().values()), dtype=torch.float64, requires_grad=True)
     y = simulate(model, levels.repeat(counts), 0.1, parameters=theta)[counts.cumsum() - counts]
-    sweep = Sweep(0.1 * counts, levels, 0.0 * levels, 1.0 + 0 * levels)
-    v = Sensitivities(model, range(len(theta)), [sweep]).jacobian(theta.detach()[None])[0, :, 0]
+    sweep = Sweep(0.1 * counts, 1.0 * levels[:, None], 0.0 * levels[:, None], 1.0 + 0 * levels)
+    predictor = Predictor(model, Experiment((sweep,)), free=range(len(theta)))
+    v = next(predictor.jacobians(predictor.theta))[0, :, 0]
     assert v[:, -1].tolist() == pytest.approx(y.tolist(), abs=1e-9)
     (gradient,) = torch.autograd.grad(y.sum(), theta)
     assert (v[:, :-1].sum(0) * theta).tolist() == pytest.approx(
@@ -81,7 +84,7 @@ def test_the_kernel_and_torch_take_the_same_steps_to_the_least_point_in_the_box(
     box = torch.tensor([-9.0, -9.0]).double(), torch.tensor([highest, 9.0]).double()
     optimizer, step = (
         LevenbergMarquardt(rosenbrock, box, 1e-14, 0),
-        Stepper(rosenbrock, *box, 1e-14, 0),
+        BatchStep(rosenbrock, *box, 1e-14, 0),
     )
     starts = torch.tensor([[-1.2, 1], [0.3, -4], [-2.2, 4.9], [0, 6]], dtype=torch.float64)
     begun = state = optimizer.begin(starts)

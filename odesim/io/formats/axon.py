@@ -13,7 +13,7 @@ from odesim.io.formats.axon_rig import amplifier_of, sweep_starts
 from odesim.io.formats.protocol import ABF1_HEADER, Protocol
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, quote
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _BLOCK = 512
 _SECTIONS = range(76, 364, 16)  # where an ABF2 header gives block, entry size and count
@@ -39,7 +39,7 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
         interval = abf._protocolSection.fADCSequenceInterval
     dt = float(f"{interval / 1000:.7g}")
     channels = [
-        Channel(_clean(name) or f"IN {k}", _clean(unit))
+        SignalLabel(_clean(name) or f"IN {k}", _clean(unit))
         for k, (name, unit) in enumerate(zip(abf.adcNames, abf.adcUnits, strict=True))
     ]
     lengths = _lengths(abf)
@@ -62,7 +62,7 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
         ):
             signals.append(
                 Signal(
-                    Channel(_clean(channel.name), _clean(channel.unit)),
+                    SignalLabel(_clean(channel.name), _clean(channel.unit)),
                     values,
                     len(signals) + 1,
                     kind,

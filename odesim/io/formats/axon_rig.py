@@ -14,7 +14,7 @@ from odesim.io.amplifier import plausible_filter, read_amplifier
 from odesim.io.formats.protocol import ABF1_HEADER
 from odesim.io.sweeps import Source
 from odesim.io.units import dimension
-from odesim.recording import Amplifier, Channel
+from odesim.recording import Amplifier, SignalLabel
 
 _BLOCK = 512
 _EPISODIC = 5
@@ -39,7 +39,7 @@ def _field(source: Source, abf: Any, section: str, name: str) -> Any:
 
 
 def amplifier_of(
-    source: Source, abf: Any, index: int, channel: Channel
+    source: Source, abf: Any, index: int, channel: SignalLabel
 ) -> tuple[Amplifier | None, str]:
     """The amplifier behind the recorded channel `index`, from 0, and a remark on it or ""."""
     old = source.format == "ABF1"

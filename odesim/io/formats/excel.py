@@ -12,7 +12,7 @@ from odesim.io.sweeps import Source, list_choices, quote
 from odesim.io.tables.columns import Column, read_columns
 from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _ROWS = 1_048_576  # Excel's own limit
 _PACKING = 200  # sheets of numbers shrink about tenfold
@@ -32,7 +32,7 @@ def load(source: Source, settings: ReadSettings) -> None:
 
 def read_sheets(
     source: Source, settings: ReadSettings, key: str = "read.sheet"
-) -> list[tuple[tuple[int, Channel], tuple[list[Column], np.ndarray]]]:
+) -> list[tuple[tuple[int, SignalLabel], tuple[list[Column], np.ndarray]]]:
     """Each chosen sheet that holds a table: its number and name, its columns and their rows.
 
     `key` is what an error calls `settings.sheet`.
@@ -46,7 +46,9 @@ def read_sheets(
     limits.check_size(source.path, unpacked, limit, "bytes when unpacked")
     with open(source.path, "rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        choices = [(n, Channel(sheet.title)) for n, sheet in enumerate(book.worksheets, start=1)]
+        choices = [
+            (n, SignalLabel(sheet.title)) for n, sheet in enumerate(book.worksheets, start=1)
+        ]
         places = list(range(len(choices)))
         if settings.sheet is not None and not (places := names.matches(settings.sheet, choices)):
             raise source.error(

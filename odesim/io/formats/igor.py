@@ -12,7 +12,7 @@ from odesim.io import clock, limits
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep
 from odesim.io.units import usual_spelling
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _CHANNEL = re.compile(r"(?<![a-z])(?:ch|chan|channel|adc?|dac?)_?\d+", re.I)
 _HEADER_BYTES = {1: 8, 2: 16, 3: 20, 5: 64}
@@ -40,7 +40,7 @@ def load(source: Source, settings: ReadSettings) -> None:
         dt, start = clock.in_ms(source, float(step), float(start), time_unit, settings)
     columns = data.reshape(len(data), -1).T
     limits.check_size(source.path, len(columns), limits.SWEEPS, "sweeps")
-    channel = Channel(_text(header["bname"]) or source.path.stem, unit)
+    channel = SignalLabel(_text(header["bname"]) or source.path.stem, unit)
     source.sweeps += [Sweep([Signal(channel, column, 1)], dt, start) for column in columns]
 
 
@@ -100,5 +100,5 @@ def _signal(path: Path, sweep: Sweep, number: int) -> Signal:
     """Named by its channel alone, so that one setting fits every sweep of a folder."""
     (signal,) = sweep.signals
     return Signal(
-        Channel(_CHANNEL.findall(path.stem)[0], signal.channel.unit), signal.values, number
+        SignalLabel(_CHANNEL.findall(path.stem)[0], signal.channel.unit), signal.values, number
     )

@@ -18,7 +18,7 @@ from odesim.io.sweeps import Source
 from odesim.io.tables.columns import Column
 from odesim.io.tables.layout import add_sweeps
 from odesim.io.units import parse_title
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 Variables = Iterator[tuple[str, np.ndarray]]
 _RATE = re.compile(r"(?:fs|sr|(?:sampl(?:e|ing))?_?(?:rate|freq|frequency))_?(k?hz)?", re.I)
@@ -57,7 +57,7 @@ def _columns(source: Source, arrays: list[tuple[str, np.ndarray]]) -> tuple[list
     # The sweeps in a cell or struct array may be shorter than the longest.
     arrays = [(n, a) for n, a in arrays if length in a.shape or (repeats[n] > 1 and n in full)]
     matrix = len(arrays) == 1 and arrays[0][1].ndim == 2
-    vectors: list[tuple[Channel, np.ndarray]] = []
+    vectors: list[tuple[SignalLabel, np.ndarray]] = []
     for name, array in arrays:
         rows = np.atleast_2d(array.T if len(array) == max(array.shape) else array)
         limits.check_size(source.path, len(vectors) + len(rows), limits.COLUMNS, "columns")
@@ -68,7 +68,7 @@ def _columns(source: Source, arrays: list[tuple[str, np.ndarray]]) -> tuple[list
         for k, (title, row) in enumerate(vectors, start=1)
     ]
     if matrix and (np.diff(np.stack([c.values[:100] for c in columns])) > 0).all(axis=1).any():
-        return [replace(column, channel=Channel("")) for column in columns], True
+        return [replace(column, channel=SignalLabel("")) for column in columns], True
     return columns, False
 
 
@@ -87,7 +87,7 @@ def _time_from_scalars(
             continue
         source.note(f"The sample step comes from the variable {name}.")
         stamps = step * np.arange(len(columns[0].values), dtype=np.float64)
-        return [Column(Channel("time", unit), len(columns) + 1, stamps)]
+        return [Column(SignalLabel("time", unit), len(columns) + 1, stamps)]
     return []
 
 

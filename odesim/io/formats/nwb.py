@@ -13,7 +13,7 @@ from odesim.io.formats.nwb_rig import amplifier_of
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep
 from odesim.io.units import conversion, dimension, usual_spelling
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 _NAMES = {"A": "current", "V": "voltage"}
 
@@ -160,7 +160,7 @@ def _remarks(series: Any) -> dict[str, Any]:
         return {}
 
 
-def _values(part: _Part, role: str) -> tuple[Channel, Array]:
+def _values(part: _Part, role: str) -> tuple[SignalLabel, Array]:
     series, remarks = part.series, _remarks(part.series)
     unit = "" if series.unit in ("n.a.", "n/a", "unknown") else usual_spelling(series.unit)
     wanted = str(remarks.get("unit", unit))
@@ -177,4 +177,4 @@ def _values(part: _Part, role: str) -> tuple[Channel, Array]:
         if hasattr(series, "electrode")
         else series.name
     )
-    return Channel(str(remarks.get("name", name)), unit), values
+    return SignalLabel(str(remarks.get("name", name)), unit), values

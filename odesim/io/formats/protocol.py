@@ -12,7 +12,7 @@ import numpy as np
 
 from odesim.io import limits
 from odesim.io.sweeps import Kind, Source
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 ABF1_HEADER = 6144  # bytes; 2048 before version 1.6
 _EPISODIC = 5
@@ -61,7 +61,9 @@ class Protocol:
     def _read_abf1(self, header: bytes) -> None:
         abf = self.abf
         abf.holdingCommand = list(struct.unpack_from("<4f", header, 1394))
-        self.channels = [Channel(*pair) for pair in zip(abf.dacNames, abf.dacUnits, strict=True)]
+        self.channels = [
+            SignalLabel(*pair) for pair in zip(abf.dacNames, abf.dacUnits, strict=True)
+        ]
         self.paths = self.analog.sDACFilePath
         if abf.dataByteStart < ABF1_HEADER:  # samples lie where the tables would
             self.episodic, self.patterns, self.active_high = False, {}, True
@@ -77,7 +79,7 @@ class Protocol:
         pairs = zip(
             self.analog.lDACChannelNameIndex, self.analog.lDACChannelUnitsIndex, strict=True
         )
-        self.channels = [Channel(strings[name], strings[unit]) for name, unit in pairs]
+        self.channels = [SignalLabel(strings[name], strings[unit]) for name, unit in pairs]
         self.paths = [strings[i] if i < len(strings) else "" for i in self.analog.lDACFilePathIndex]
         self.patterns = {}
         for entry in range(section._entryCount):
@@ -99,7 +101,7 @@ class Protocol:
 
     def outputs(
         self, sweep: int, count: int, played: dict[int, list[np.ndarray]]
-    ) -> Iterator[tuple[Channel, Kind, np.ndarray]]:
+    ) -> Iterator[tuple[SignalLabel, Kind, np.ndarray]]:
         for dac in self.dacs:
             values = np.full(count, self.abf.holdingCommand[dac])
             if self.modes[dac] == _FROM_EPOCHS:
@@ -117,7 +119,7 @@ class Protocol:
                 values[: len(wave)] = wave * scale + offset
             yield self.channels[dac], "command", values
         for bit in self.bits:
-            yield Channel(f"digital {bit}"), "digital", self._digital(bit, sweep, count)
+            yield SignalLabel(f"digital {bit}"), "digital", self._digital(bit, sweep, count)
 
     def _digital(self, bit: int, sweep: int, count: int) -> np.ndarray:
         values = np.full(count, self.digital.nDigitalHolding >> bit & 1, dtype=np.uint8)

@@ -12,7 +12,7 @@ from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.cells import Dialect, detect_dialect, is_comment
 from odesim.io.tables.header import find_header
-from odesim.recording import Array, Channel
+from odesim.recording import Array, SignalLabel
 
 _HEAD_CHARACTERS = 200_000  # wide tables show their form in a few lines
 _WORDY_ROWS = 100  # more rows than this without any number are no footer
@@ -22,7 +22,7 @@ _WORDY_ROWS = 100  # more rows than this without any number are no footer
 class Column:
     """`values` is NaN where a cell holds a word; `codes` is then its place in `words`, plus 1."""
 
-    channel: Channel
+    channel: SignalLabel
     number: int
     values: Array
     codes: np.ndarray | None = None
@@ -153,7 +153,7 @@ class _Parser:
             return words.get(word, len(words))
         return words.setdefault(word, len(words) + 1)
 
-    def finish(self, titles: list[Channel]) -> tuple[list[Column], np.ndarray]:
+    def finish(self, titles: list[SignalLabel]) -> tuple[list[Column], np.ndarray]:
         lines = np.concatenate(self.lines)
         columns = []
         for k, title in enumerate(titles):

@@ -10,7 +10,7 @@ from odesim.io import limits, names
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.cells import SEPARATORS, Dialect, is_comment
 from odesim.io.units import conversion, dimension, parse_title, usual_spelling
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 _NUMBERLIKE = re.compile(r"\W{0,2}\d")
 
@@ -23,7 +23,7 @@ class NoTableError(InputError):
 class Header:
     """A title for each column (its name may be empty), and the index of the first line of data."""
 
-    titles: list[Channel]
+    titles: list[SignalLabel]
     first: int
 
 
@@ -135,7 +135,7 @@ def _is_units(cells: list[str]) -> bool:
     return not _has_time(cells) and (timed or 2 * known > len(units))
 
 
-def _with_unit(source: Source, title: str, cell: str) -> Channel:
+def _with_unit(source: Source, title: str, cell: str) -> SignalLabel:
     channel, unit = parse_title(title), _bare(cell)
     if unit and channel.unit and conversion(channel.unit, unit) != 1:
         if dimension(unit):
@@ -143,15 +143,17 @@ def _with_unit(source: Source, title: str, cell: str) -> Channel:
                 f"the column {quote(title)} has the unit {quote(unit)} below it. Keep only one."
             )
         return channel
-    return Channel(channel.name, channel.unit or unit)
+    return SignalLabel(channel.name, channel.unit or unit)
 
 
-def _with_signal_names(titles: list[Channel], above: list[str], dialect: Dialect) -> list[Channel]:
+def _with_signal_names(
+    titles: list[SignalLabel], above: list[str], dialect: Dialect
+) -> list[SignalLabel]:
     """An ATF file calls each column "Trace #n", and names its channel in a line of its own."""
     for line in above:
         if line.lstrip('"').startswith("Signals="):
             signals = dialect.split(line)[1 : len(titles)]
             if len(signals) == len(titles) - 1:
                 pairs = zip(signals, titles[1:], strict=True)
-                return [titles[0], *(Channel(name or t.name, t.unit) for name, t in pairs)]
+                return [titles[0], *(SignalLabel(name or t.name, t.unit) for name, t in pairs)]
     return titles

@@ -13,7 +13,7 @@ from odesim.io.sweeps import Signal, Source, Sweep, list_choices, quote
 from odesim.io.tables.columns import Column
 from odesim.io.tables.repeats import side_by_side
 from odesim.io.units import conversion
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 Rows = slice | np.ndarray
 _ROW_NUMBERS = re.compile(r"|#|n|no\.?|nr|index|idx|row|samples?|points?|unnamed: 0", re.I)
@@ -51,14 +51,14 @@ def add_sweeps(
 
 
 def _is_mask(column: Column) -> bool:
-    if Channel(column.channel.name.casefold(), column.channel.unit) != names.MASKED:
+    if SignalLabel(column.channel.name.casefold(), column.channel.unit) != names.MASKED:
         return False
     return bool(np.isin(np.nan_to_num(column.values), (0, 1)).all())
 
 
 def _named(column: Column) -> Column:
     name = column.channel.name or f"column {column.number}"
-    return replace(column, channel=Channel(name, column.channel.unit))
+    return replace(column, channel=SignalLabel(name, column.channel.unit))
 
 
 def _chosen(source: Source, columns: list[Column], key: str, wanted: str | int) -> list[Column]:

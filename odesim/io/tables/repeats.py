@@ -9,7 +9,7 @@ from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.columns import Column
 from odesim.io.units import dimension, parse_title
-from odesim.recording import Channel
+from odesim.recording import SignalLabel
 
 # "IN 0" and "IN 1" are two channels, while "current 1" and "current 2" are two sweeps.
 _CHANNEL = re.compile(
@@ -22,7 +22,7 @@ def side_by_side(
     source: Source, columns: list[Column], settings: ReadSettings
 ) -> list[list[Column]]:
     """The columns of each sweep. A column without repeats, such as the input, is in all of them."""
-    families: dict[Channel, list[Column]] = {}
+    families: dict[SignalLabel, list[Column]] = {}
     for column in columns:
         families.setdefault(_stem(column.channel), []).append(column)
     repeated = {stem: family for stem, family in families.items() if len(family) > 1}
@@ -52,7 +52,7 @@ def side_by_side(
     ]
 
 
-def _stem(channel: Channel) -> Channel:
+def _stem(channel: SignalLabel) -> SignalLabel:
     """The title without its number."""
     if _CHANNEL.search(channel.name) and not names.mentions_sweep(channel.name):
         return channel
@@ -68,7 +68,7 @@ def _stem(channel: Channel) -> Channel:
         name, unit = (
             ("", name) if dimension(name) and len(name) > 1 else vars(parse_title(name)).values()
         )
-    return Channel(name.strip(" _.#-:") or "sweep", unit)
+    return SignalLabel(name.strip(" _.#-:") or "sweep", unit)
 
 
 def _is_plain_pair(columns: list[Column]) -> bool:
@@ -78,7 +78,7 @@ def _is_plain_pair(columns: list[Column]) -> bool:
 
 
 def _one_is_chosen(
-    columns: list[Column], repeated: dict[Channel, list[Column]], settings: ReadSettings
+    columns: list[Column], repeated: dict[SignalLabel, list[Column]], settings: ReadSettings
 ) -> bool:
     for wanted in (settings.input, settings.output):
         if isinstance(wanted, str) and not names.matches(wanted, [(0, s) for s in repeated]):

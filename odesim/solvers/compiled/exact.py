@@ -7,7 +7,7 @@ from operator import and_
 from odesim.solvers.compiled.arithmetic import dot, emit, larger, most, smaller
 from odesim.solvers.compiled.code import Memory, Value
 from odesim.solvers.compiled.exponential import Exponential
-from odesim.solvers.compiled.marching import Fixed
+from odesim.solvers.compiled.runge_kutta import Fixed
 from odesim.solvers.graph import ZERO
 from odesim.solvers.steps import series_step
 from odesim.solvers.system import PARAMETERS
@@ -65,7 +65,7 @@ class Exact(Fixed):
             now.write(_applied(propagator, carried))
         return now.read(n)
 
-    def retreat(
+    def adjoint_step(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
         code, n, slot = self.code, self.states, self._hold(u, dt)
@@ -77,7 +77,7 @@ class Exact(Fixed):
                 at = trail + piece * n
                 (at + n).write(super().advance(at.read(n), u, h))
             for piece in code.backwards(count):
-                pulled = super().retreat((trail + piece * n).read(n), u, h, result.read(n))
+                pulled = super().adjoint_step((trail + piece * n).read(n), u, h, result.read(n))
                 result.write(pulled[:n])
                 (result + n).accumulate(pulled[n:])
         with code.when(self.current[0] >= 0):

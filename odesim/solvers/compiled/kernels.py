@@ -14,9 +14,9 @@ from odesim.solvers.compiled.code import Code, Memory, Value
 from odesim.solvers.compiled.exact import Exact
 from odesim.solvers.compiled.gram import Gram
 from odesim.solvers.compiled.machine import Kernel, Writer
-from odesim.solvers.compiled.marching import Adaptive, Fixed
 from odesim.solvers.compiled.recorder import HISTORY, Recorder, blend, retained
 from odesim.solvers.compiled.rows import Rows
+from odesim.solvers.compiled.runge_kutta import Adaptive, Fixed
 from odesim.solvers.compiled.stepper import ADAPTIVE, Plan, Stepper
 from odesim.solvers.graph import ZERO, Function
 from odesim.solvers.system import INPUTS, PARAMETERS, STATES
@@ -134,7 +134,7 @@ def _adjoint(code: Code, plan: Plan) -> None:
             carried, u = stored.read(plan.carried), inputs.read(sample * m, m)
             with code.when(sample + 1 < args["samples"]):
                 stepper.upcoming = partial(_key, inputs, sample - 1, m)
-                now.write(stepper.retreat(carried, u, code.spread(args["dt"]), now.read(n)))
+                now.write(stepper.adjoint_step(carried, u, code.spread(args["dt"]), now.read(n)))
             at = (carried[:n], u, stepper.parameters)
             pull(system.output, *at, weights.read(sample * outputs, outputs))
             with code.when(sample < 1):

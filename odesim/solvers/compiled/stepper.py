@@ -79,13 +79,13 @@ class Stepper(ABC):
         """What is carried to the next sample. The sensitivities move along with it."""
 
     @abstractmethod
-    def retreat(
+    def adjoint_step(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
         """From the adjoint after the step, that before it, and then the gradient for `u`."""
 
     def finish(self) -> None:  # noqa: B027
-        """Add to the gradient whatever `retreat` has put off."""
+        """Add to the gradient whatever `adjoint_step` has put off."""
 
     def direction(self, which: Value) -> list[Value]:
         """The unit vector of free parameter number `which`."""

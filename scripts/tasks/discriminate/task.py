@@ -14,7 +14,7 @@ from odesim.scripts.console import say
 from odesim.scripts.rigs import Bench, prepare_bench
 from odesim.scripts.settings import loop_settings
 from odesim.scripts.store.run_folder import RunFolder
-from odesim.scripts.store.safekeeping import resumable
+from odesim.scripts.store.storage import resumable
 
 if TYPE_CHECKING:
     from odesim.scripts.web.live import LiveView

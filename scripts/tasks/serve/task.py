@@ -16,7 +16,7 @@ from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.rigs import make_protocol
 from odesim.scripts.settings import loop_settings
-from odesim.scripts.store import safekeeping
+from odesim.scripts.store import storage
 from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.web.exchange import Exchange
 from odesim.scripts.web.live import LiveView
@@ -40,7 +40,7 @@ def run(job: Job) -> None:
         closing(view),
         closing(exchange),
     ):
-        with job.folder() as folder, safekeeping.resumable(folder):
+        with job.folder() as folder, storage.resumable(folder):
             say(f"Serving on {url}")
             say(f"Live view: {url}/{'#TOKEN' * bool(token)}")
             say(f"MATLAB client: {Path(hardware.__file__).parent / 'matlab'}")
@@ -68,7 +68,7 @@ def _experiment(
         if isinstance(recording := folder.read_recording(number), RawRecording):
             exchange.stored(number, recording)
     while not loop.finished:
-        stimulus = safekeeping.offered(folder, loop.number, loop.ask())
+        stimulus = storage.offered(folder, loop.number, loop.ask())
         view.doing(f"Round {loop.number}")
         say(f"Waiting for the rig's recording {loop.number}.")
         answer = exchange.answer_to(loop.number, stimulus)

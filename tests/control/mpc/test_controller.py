@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, minimize
 
 from odesim import InputError
 from odesim.control.mpc import Controller, MPCSettings
-from odesim.control.mpc.solvers import Problem
+from odesim.control.mpc.solvers import StepProblem
 from odesim.fitting.forecast import load_forecaster
 from odesim.fitting.forecast.mlp import MLP
 from odesim.fitting.forecast.rbf import RBF
@@ -98,7 +98,7 @@ def test_every_solver_reaches_scipys_optimum_for_either_forecaster(make, solver,
         [0.0] * (length - 2 + delay) + [first],
         target[2 + delay :][:5],
     )
-    problem = Problem(forecaster, settings, *(torch.tensor(np.array(x)) for x in known))
+    problem = StepProblem(forecaster, settings, *(torch.tensor(np.array(x)) for x in known))
 
     def cost(plan):
         with torch.no_grad():

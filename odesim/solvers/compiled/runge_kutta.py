@@ -28,7 +28,7 @@ class Fixed(Stepper):
         self._carry_sensitivities(self.step, carried, u, dt)
         return after
 
-    def retreat(
+    def adjoint_step(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
         assert self.gradient
@@ -70,7 +70,7 @@ class Adaptive(Fixed):
         self.explicit = step_of(dynamics, "cash-karp") if self.plan.method == "switching" else None
         diagonal = tuple(row[i] for i, row in enumerate(dynamics.jacobian(STATES)))
         self.own_rates = Function(dynamics.arguments, diagonal)
-        self.later_wish = self.code.variables([self.code.constant(0)])
+        self.later_step = self.code.variables([self.code.constant(0)])
 
     def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
         def visit(step: Step, x: list[Value], h: Value, taken: Value) -> None:
@@ -78,7 +78,7 @@ class Adaptive(Fixed):
 
         return self._cross(carried, u, dt, visit)
 
-    def retreat(
+    def adjoint_step(
         self, carried: list[Value], u: list[Value], dt: Value, adjoint: list[Value]
     ) -> list[Value]:
         assert self.gradient
@@ -91,8 +91,8 @@ class Adaptive(Fixed):
             count[0] += 1
 
         # The steps within the sample are found again, unless the tape says that there was one.
-        several = (self.later_wish[0] < math.inf).any()
-        self.later_wish[0] = carried[n]
+        several = (self.later_step[0] < math.inf).any()
+        self.later_step[0] = carried[n]
         with code.when(several):
             self._cross(carried, u, dt, remember)
         with code.when(~several):
@@ -135,9 +135,9 @@ class Adaptive(Fixed):
         alive = abs(carried[0]) < math.inf
         left, attempts = code.variables([alive.select(dt, 0)]), code.variables([zero])
         with code.as_long_as(lambda: (left[0] > 0).any()):
-            *x, wish = now.read(n + 1)
+            *x, next_step = now.read(n + 1)
             active = left[0] > 0
-            h = active.select((wish * 1.1 < left[0]).select(wish, left[0]), dt)
+            h = active.select((next_step * 1.1 < left[0]).select(next_step, left[0]), dt)
             squared_error = code.variables([zero])
             for step, lanes in self._choices(x, u, h, active):
                 after, error = self._attempt(step, x, u, h)
@@ -147,11 +147,15 @@ class Adaptive(Fixed):
             taken = active & (squared_error[0] <= 1)
             left[0] -= taken.select(h, 0)
             at_once = taken & (h >= dt)
-            now[n] = at_once.select(math.inf, wish)
+            now[n] = at_once.select(math.inf, next_step)
             with code.when((adapting := active & ~at_once).any()):
-                now[n] = wish = adapting.select(self._next_step(squared_error[0], h, wish), now[n])
+                now[n] = next_step = adapting.select(
+                    self._next_step(squared_error[0], h, next_step), now[n]
+                )
                 attempts[0] += 1
-                lost = adapting & ((attempts[0] >= _MOST_ATTEMPTS) | (wish < dt * _SHORTEST_STEP))
+                lost = adapting & (
+                    (attempts[0] >= _MOST_ATTEMPTS) | (next_step < dt * _SHORTEST_STEP)
+                )
                 now.write([lost.select(math.nan, value) for value in now.read(n)])
                 left[0] = lost.select(0, left[0])
         return now.read(n + 1)
@@ -170,11 +174,11 @@ class Adaptive(Fixed):
         ]
         return after, dot(ratios, ratios)
 
-    def _next_step(self, squared_error: Value, h: Value, wish: Value) -> Value:
+    def _next_step(self, squared_error: Value, h: Value, next_step: Value) -> Value:
         root = squared_error
         for _ in range(3):  # the fourth root of the error
             root = self.code.intrinsic("sqrt", root)
         fitting = h * (root < 4.5).select(smaller(0.9 / root, 5), 0.2)
         # A step cut short by the sample's end says nothing against the longer one.
-        cut_short = (squared_error <= 1) & (h < wish)
-        return cut_short.select(larger(fitting, wish), fitting)
+        cut_short = (squared_error <= 1) & (h < next_step)
+        return cut_short.select(larger(fitting, next_step), fitting)

@@ -1,0 +1,224 @@
+"""Fits of cells behind the virtual rig, whose faults are made by SciPy on a finer step."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from odesim import Amplifier, InputError, Recording, Stimulus, load_model
+from odesim.fitting import FitSettings, fit, uncertainty
+from odesim.hardware import Artefacts, Repetition, VirtualCell
+from odesim.models.files import parse_model
+from odesim.solvers import respond
+
+CELL = """
+states: [C, O, D]
+start: C
+parameters: {a: 1.5, b: 0.1, c: 0.02, r: 0.0004, g: -2}
+transitions: {C -> O: a * u, O -> D: b, D -> C: r + c * u}
+output: g * O
+"""
+TRUTH = parse_model(CELL).values()
+BLIND = FitSettings(blind=True, starts=24)
+NOISE = 0.004
+ALL = Artefacts(
+    filter_hz=2000,
+    series_mohm=5,
+    membrane_pf=30,
+    rundown=0.008,
+    memory=True,
+    holding=-0.05,
+    hum=0.006,
+    hum_hz=60,
+)
+FILTER_MS = 0.1682  # of a four-pole Bessel at 2 kHz
+
+
+def stimuli(seed=0, count=2):
+    levels = np.random.default_rng(seed).choice([0, 0, 0.2, 1.0], (count, 12))
+    return [Stimulus(np.r_[np.zeros(200), np.ones(50), one.repeat(100)], 0.1) for one in levels]
+
+
+def record(artefacts=None, seed=0, model=None, count=2, **how):
+    cell = VirtualCell(
+        model or parse_model(CELL), NOISE, seed, unit="nA", artefacts=artefacts, **how
+    )
+    return [cell.record(stimulus) for stimulus in stimuli(seed, count)]
+
+
+def values(result):
+    return {name: one.value for name, one in result.artefacts.items()}
+
+
+@pytest.fixture(scope="module")
+def with_all():
+    recordings = record(ALL)
+    return recordings, fit(parse_model(CELL), recordings, BLIND)
+
+
+def test_every_fault_at_once_is_found_and_the_rates_come_back(with_all):
+    recordings, result = with_all
+    assert result.parameters == pytest.approx(TRUTH, rel=0.02)
+    found, peak = values(result), np.abs(recordings[0].repeats + 0.05).max()
+    assert found["lag_ms"] == pytest.approx(FILTER_MS + 5 * 0.03, rel=0.05)
+    assert found["lost_driving_force"] == pytest.approx(5 * peak / 60, rel=0.1)
+    expected = {"rundown": 0.008, "retention": 1, "holding": -0.05, "hum": 0.006, "hum_hz": 60}
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.05)
+    assert {one.source for one in result.artefacts.values()} == {"fitted"}
+    assert result.rmse == pytest.approx(NOISE, rel=0.04)
+    bare = fit(parse_model(CELL), recordings, replace(BLIND, artefacts="none"))
+    assert not bare.artefacts
+    assert abs(bare.parameters["a"] / TRUTH["a"] - 1) > 0.2
+
+
+def test_repeats_that_differ_by_recovery_are_not_noise(with_all):
+    recordings, result = with_all
+    plain = result.without_artefacts(recordings)[0].repeats
+    assert recordings[0].repeats.std(axis=0, ddof=1).mean() > 2 * NOISE * 5**0.5
+    assert plain.var(axis=0, ddof=1).mean() ** 0.5 == pytest.approx(NOISE * 5**0.5, rel=0.03)
+    low, high = uncertainty(result, recordings).intervals["r"]
+    assert 0.9 * TRUTH["r"] < low < TRUTH["r"] < high < 1.1 * TRUTH["r"]
+
+
+def test_the_next_recording_is_predicted_from_the_state_that_the_cell_is_in(with_all):
+    _, result = with_all
+    cell = VirtualCell(parse_model(CELL), unit="nA", artefacts=replace(ALL, hum=0))
+    *_, third = (cell.record(stimulus) for stimulus in [*stimuli(), stimuli(1)[0]])
+    assert np.std(result.predict(third.stimulus) - third.output) < NOISE / 3
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000), st.sampled_from([0.0, 1.5]))
+def test_an_ideal_cell_gets_exactly_the_bare_fit(seed, noise_tau_ms):
+    recordings = record(seed=seed, noise_tau_ms=noise_tau_ms)
+    auto, bare = (
+        fit(parse_model(CELL), recordings, replace(BLIND, artefacts=how))
+        for how in ("auto", "none")
+    )
+    assert (auto.artefacts, auto.parameters, auto.rmse) == ({}, bare.parameters, bare.rmse)
+
+
+@pytest.mark.parametrize(
+    ("faults", "expected"),
+    [
+        ({"filter_hz": 2000}, {"lag_ms": FILTER_MS}),
+        ({"latency_ms": 0.3}, {"lag_ms": 0.3, "latency_ms": 0.3}),
+        ({"rundown": 0.005}, {"rundown": 0.005}),
+        ({"memory": True}, {"retention": 1}),
+        ({"holding": 0.3}, {"holding": 0.3}),
+    ],
+)
+def test_one_fault_alone_is_the_only_one_kept(faults, expected):
+    result = fit(parse_model(CELL), record(Artefacts(**faults)), BLIND)
+    assert values(result) == pytest.approx(expected, rel=0.12)
+    assert result.parameters["b"] == pytest.approx(TRUTH["b"], rel=0.01)
+
+
+def test_a_scheme_that_never_recovers_in_the_dark_gets_a_recovery_in_the_gaps():
+    model = load_model("opsin3")
+    recordings = record(Artefacts(memory=True, recovery_ms=4000), model=model)
+    result = fit(model, recordings, BLIND)
+    assert values(result) == pytest.approx({"retention": np.exp(-2000 / 4000)}, rel=0.02)
+    assert result.parameters == pytest.approx(model.values(), rel=0.02)
+
+
+def test_single_sweeps_with_rests_between_them_give_the_recovery():
+    once = Repetition(repeats=1, dark_gap_ms=1500)
+    recordings = record(Artefacts(memory=True), count=4, protocol=once)
+    assert fit(parse_model(CELL), recordings, BLIND).parameters == pytest.approx(TRUTH, rel=0.05)
+
+
+def test_a_slow_rig_is_held_to_the_limit_unless_it_is_stated():
+    slow = {"filter_hz": 600, "series_mohm": 6, "membrane_pf": 40}
+    recordings = record(Artefacts(**slow))
+    unknown = fit(parse_model(CELL), recordings, BLIND).artefacts["lag_ms"]
+    assert (unknown.value, unknown.at_limit) == (0.5, True)
+    stated = fit(parse_model(CELL), recordings, replace(BLIND, amplifier=Amplifier(**slow)))
+    assert stated.parameters["a"] == pytest.approx(TRUTH["a"], rel=0.02)
+    assert "lag_ms" not in stated.artefacts
+    assert {stated.artefacts[name].source for name in slow} == {"stated"}
+
+
+def test_a_stated_value_overrides_one_that_was_read_and_the_others_stay():
+    read = Amplifier(filter_hz=10_000, membrane_pf=30, source="read")
+    recordings = [replace(r, amplifier=read) for r in record(Artefacts(filter_hz=2000))]
+    result = fit(parse_model(CELL), recordings, replace(BLIND, amplifier=Amplifier(2000)))
+    sources = {name: (one.value, one.source) for name, one in result.artefacts.items()}
+    assert sources == {"filter_hz": (2000, "stated"), "membrane_pf": (30, "read")}
+
+
+def test_recordings_through_different_filters_get_a_note():
+    pairs = zip(record(), (2000, 10_000), strict=True)
+    recordings = [replace(r, amplifier=Amplifier(hz, source="read")) for r, hz in pairs]
+    result = fit(parse_model(CELL), recordings, BLIND)
+    assert "filter_hz" not in result.artefacts
+    assert any("from 2000 to 10000" in note for note in result.notes)
+
+
+def test_a_wrong_models_misfit_under_a_50_hz_train_is_not_taken_for_hum():
+    train = Stimulus(np.r_[np.zeros(400), np.tile(np.repeat([1.0, 0], [50, 150]), 10)], 0.1)
+    recording = VirtualCell(load_model("opsin4_hill"), NOISE).record(train)
+    two_states = "states: [C, O]\nstart: C\nparameters: {a: 1, b: 1, g: -1}\noutput: g * O\n"
+    result = fit(parse_model(two_states + "transitions: {C -> O: a * u, O -> C: b}"), recording)
+    assert not {"hum", "drift", "holding"} & result.artefacts.keys()
+
+
+def test_rundown_under_rising_light_is_called_confounded():
+    model, recordings = parse_model(CELL), []
+    for number, level in enumerate([0.1, 0.3, 1, 3]):
+        light = Stimulus(level * stimuli()[0].input, 0.1)
+        noise = NOISE * np.random.default_rng(number).standard_normal(len(light))
+        recordings.append(Recording(light, 0.95**number * respond(model, light) + noise))
+    result = fit(model, recordings, BLIND)
+    assert result.artefacts["rundown"].value == pytest.approx(0.05, rel=0.05)
+    assert "level" in result.artefacts["rundown"].confounded_with
+    assert any("shuffled" in note for note in result.notes)
+
+
+def test_the_same_recordings_in_picoamperes_give_the_same_rig(with_all):
+    recordings, expected = with_all
+    unit = replace(recordings[0].channel, unit="pA")
+    scaled = [
+        replace(r, output=1000 * r.output, repeats=1000 * r.repeats, channel=unit)
+        for r in recordings
+    ]
+    found, before = values(fit(parse_model(CELL), scaled, BLIND)), values(expected)
+    assert found == pytest.approx(
+        before | {n: 1000 * before[n] for n in ("holding", "hum")}, rel=0.02
+    )
+
+
+def test_a_delay_and_an_offset_that_are_asked_for_work_beside_the_rest():
+    recordings = record(replace(ALL, latency_ms=2.0))
+    result = fit(parse_model(CELL), recordings, replace(BLIND, delay=True, offset=True))
+    assert result.delay_ms + result.artefacts["lag_ms"].value == pytest.approx(2.32, abs=0.03)
+    assert result.offset == pytest.approx(-0.05, abs=0.001)
+    assert result.parameters == pytest.approx(TRUTH, rel=0.03)
+
+
+def test_a_masked_stretch_moves_neither_the_rates_nor_the_baseline(with_all):
+    recordings, expected = with_all
+    mask, holed = np.arange(len(recordings[0])) // 100 != 7, []
+    for r in recordings:
+        output, repeats = (np.where(mask, part, np.nan) for part in (r.output, r.repeats))
+        holed.append(replace(r, output=output, repeats=repeats, mask=mask))
+    result = fit(parse_model(CELL), holed, BLIND)
+    assert result.parameters == pytest.approx(expected.parameters, rel=0.01)
+    assert np.isfinite(result.predictions).all()
+    assert uncertainty(result, holed).intervals.keys() == TRUTH.keys()
+
+
+def test_a_neuron_is_fitted_bare_and_told_that_the_amplifier_is_not_used():
+    model, current = load_model("fhn"), Stimulus(np.repeat([0, 0.5], [20, 200]), 0.2)
+    settings = FitSettings(starts=1, amplifier=Amplifier(filter_hz=5000))
+    result = fit(model, Recording(current, respond(model, current)), settings)
+    assert not result.artefacts
+    assert any("not used" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("given", [{"filter_hz": 2}, {"series_mohm": 5e6}, {"membrane_pf": 3e-11}])
+def test_an_amplifier_in_the_wrong_unit_is_refused(given):
+    with pytest.raises(InputError, match=next(iter(given))):
+        Amplifier(**given)
