@@ -18,6 +18,7 @@ from odesim.fitting.result import Fit
 
 # Past this no patch clamp would be used for kinetics: 50 MΩ with 100 pF.
 _SLOWEST_RIG_MS = 5.0
+_STARTS = 16  # a model that made up for a lag may have to leave the minimum that it found
 _MOST = 0.5  # of a lead: a slower rig that explains less than this does not call it into question
 _MEASUREMENTS = {
     "filter_hz": "the filter's cut-off",
@@ -64,8 +65,12 @@ def _against_a_slower_rig(
     known = leader.observation.known_clamp_ms + leader.observation.known_filter_ms
     limit = f"{amplifier.max_lag_ms:g} ms" + f" beyond the known {known:.2g} ms" * bool(known)
     survives = f"The lead of {name} over {other} survives a rig's lag of up to {limit}"
+    if rival.artefacts and not ("lag_ms" in rival.artefacts and rival.artefacts["lag_ms"].at_limit):
+        return f"{survives}, and no slower rig would explain it."
     slowest = max(_SLOWEST_RIG_MS, 2 * amplifier.max_lag_ms)
-    settings = replace(rival.settings, starts=1, amplifier=replace(amplifier, max_lag_ms=slowest))
+    settings = replace(
+        rival.settings, starts=_STARTS, amplifier=replace(amplifier, max_lag_ms=slowest)
+    )
     how = seed, rival, deadline - time.monotonic(), None
     slower = fit_to_standard(rival.model, rival.recordings, settings, leader, *how)
     explained, lag = (rival.rmse**2 - slower.rmse**2) / lead, slower.observation.lag_ms

@@ -2,29 +2,37 @@
 
 A wrong model leaves slow or periodic residuals too, which these terms could soak up. The stretch
 before the input changes tells the two apart, since no model is wrong there.
+
+Noise of any colour can imitate a term as well. So each term is compared with decoys: shapes that
+noise would fill just as much, such as the frequencies next to the mains.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import fdtri
 
-from odesim.fitting.statistics.correlation import stationary_scatter
-from odesim.fitting.statistics.residuals import SweepNoise, split_repeats
+from odesim.fitting.statistics.residuals import least_variance
 from odesim.prediction.baseline import Baseline
 from odesim.prediction.experiment import Experiment, Sweep, lead_of, resting_input
 from odesim.recording import Array
 
 _CHANCE = 1e-4  # that noise alone brings in a term
+_DECOYS = 4  # on either side of a frequency
 _MAINS_HZ, _HARMONICS = (50.0, 60.0), (1, 2, 3)
 _MAINS_WANDER_HZ = 0.3  # grids keep within about 0.2 Hz of their nominal frequency
 _FEWEST_CYCLES, _LONG_SWEEP_MS = 2, 500.0
 _SHORTEST_LEAD = 10  # samples
-_PLAIN = 2.0  # deviations of the lead, past which anyone would see a holding current
+_PLAIN = 5.0  # deviations of the lead, past which anyone would see a holding current
 # A slope of more than this share of the peak, and this many deviations of the lead, is no drift.
 _MOST_DRIFT, _MOST_DRIFT_DEVIATIONS = 0.015, 2.0
+
+
+#: A term's shapes, and its decoys, as (samples, count).
+_Shapes = tuple[Array, Array]
 
 
 def baseline_called_for(
@@ -35,24 +43,19 @@ def baseline_called_for(
     baseline = Baseline(holding=True)
     for hz in found.everything.hum_hz:
         more = replace(baseline, hum_hz=(*baseline.hum_hz, hz))
-        if found.stands_out(Baseline(hum_hz=(hz,))) and found.suits_the_lead(baseline, more):
+        if found.stands_out(partial(_hum, hz)) and found.suits_the_lead(baseline, more):
             baseline = more
     more = replace(baseline, drift=True)
     plausible = found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * found.at_rest)
-    if (
-        plausible
-        and found.stands_out(Baseline(drift=True))
-        and found.suits_the_lead(baseline, more)
-    ):
+    if plausible and found.stands_out(_drift) and found.suits_the_lead(baseline, more):
         baseline = more
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
 
 class _Terms:
-    """The tests of single terms. The noise is what is left once every term is taken out."""
+    """The tests of single terms. `left` is the residual once every term is taken out."""
 
     def __init__(self, experiment: Experiment, residuals: Sequence[Array], peak: float) -> None:
-        self.experiment, self.residuals = experiment, residuals
         #: The sweeps of each recording, and their residuals as (samples, repeats).
         self.recordings: list[tuple[Sweep, Array]] = []
         pairs = zip(experiment.sweeps, residuals, strict=True)
@@ -61,8 +64,7 @@ class _Terms:
             self.recordings.append((sweeps[0], np.hstack(parts)))
         self.leads = [_lead(sweep) for sweep, _ in self.recordings]
         self.everything = Baseline(True, True, self._hum_frequencies())
-        left = [column[:, None] for e in self._without(self.everything) for column in e.T]
-        self.noise = SweepNoise(experiment, left, peak)
+        self.left, self.floor = self._without(self.everything), least_variance(peak)
 
     @property
     def at_rest(self) -> float:
@@ -71,24 +73,31 @@ class _Terms:
         variances = [e[lead].var(axis=0).mean() for (_, e), lead in pairs if lead.any()]
         return float(np.sqrt(np.mean(variances or [0.0])))
 
-    def stands_out(self, term: Baseline) -> bool:
-        """True if noise cannot explain the residuals' projection on that term."""
-        shapes = []
-        for sweep, _ in self.recordings:
-            columns = term.shapes(sweep)[sweep.weight > 0]
-            shapes.append(columns - columns.mean(axis=0) * (not term.holding))
-        return self._beyond_noise(shapes)
+    def stands_out(self, shapes_of: Callable[[Sweep], _Shapes]) -> bool:
+        """True if the residuals hold more of a term than of its decoys. One F test is on the
+        recordings' means, and another on the differences between their repeats."""
+        squares, freedom = np.zeros((2, 2)), np.zeros((2, 2))
+        for (sweep, whole), left in zip(self.recordings, self.left, strict=True):
+            for side, (shapes, e) in enumerate(zip(shapes_of(sweep), (whole, left), strict=True)):
+                shapes = shapes * (sweep.weight > 0)[:, None]
+                sizes = np.linalg.norm(shapes, axis=0)
+                along = (shapes[:, sizes > 0] / sizes[sizes > 0]).T @ e
+                mean = along.mean(axis=1, keepdims=True)
+                squares[:, side] += np.square(mean).sum(), np.square(along - mean).sum()
+                freedom[:, side] += len(along), len(along) * (e.shape[1] - 1)
+        return any(
+            term / count > fdtri(count, decoys, 1 - _CHANCE) * max(noise / decoys, self.floor)
+            for (term, noise), (count, decoys) in zip(squares, freedom, strict=True)
+            if count and decoys
+        )
 
     def has_holding(self) -> bool:
         """By the lead alone, where there is one."""
-        if not any(lead.any() for lead in self.leads):
-            return self.stands_out(Baseline(holding=True))
-        pairs = list(zip(self.recordings, self.leads, strict=True))
+        pairs = zip(self.recordings, self.leads, strict=True)
         resting = [e[lead].mean(axis=1) for (_, e), lead in pairs if lead.any()]
-        least = np.sqrt(self.noise.floor)
-        if any(abs(part.mean()) > _PLAIN * max(part.std(), least) for part in resting):
-            return True
-        return self._beyond_noise([1.0 * lead[s.weight > 0, None] for (s, _), lead in pairs])
+        least = np.sqrt(self.floor)
+        plain = any(abs(part.mean()) > _PLAIN * max(part.std(), least) for part in resting)
+        return plain or self.stands_out(_holding)
 
     def suits_the_lead(self, fewer: Baseline, more: Baseline) -> bool:
         """False if the further term makes the fit worse where the cell is at rest."""
@@ -109,26 +118,6 @@ class _Terms:
     def _without(self, baseline: Baseline) -> list[Array]:
         return [e - baseline.projection(sweep)(e) for sweep, e in self.recordings]
 
-    def _beyond_noise(self, shapes: Sequence[Array]) -> bool:
-        """A chi-squared test on the recordings' means, and another on their repeats."""
-        means, departures = split_repeats(self.experiment, self.residuals)
-        repeated = [s for s, (_, e) in zip(shapes, self.recordings, strict=True) if e.shape[1] > 1]
-        for own, parts, covariance in zip(
-            (shapes, repeated), (means, departures), self.noise.covariances, strict=False
-        ):
-            statistic, freedom = 0.0, 0
-            for columns, part in zip(own, parts, strict=True):
-                variances = stationary_scatter([columns[:, None]], covariance).diagonal()
-                variances = np.maximum(variances, self.noise.floor * np.square(columns).sum(0))
-                seen = variances > 0
-                statistic += float(
-                    (np.square(columns.T @ part)[seen] / variances[seen, None]).sum()
-                )
-                freedom += int(seen.sum()) * max(part.shape[1] - 1, 1)
-            if freedom and statistic > chdtri(freedom, _CHANCE):
-                return True
-        return False
-
     def _hum_frequencies(self) -> tuple[float, ...]:
         """The mains frequency that the residuals have more of, and its first harmonics, as far as
         the sweeps are long enough and sampled fast enough to show them."""
@@ -144,6 +133,41 @@ class _Terms:
             power += _power(e * (sweep.weight > 0)[:, None], float(sweep.step[0]), tried)
         mains = round(float(tried[power.argmax()]), 2)
         return tuple(n * mains for n in _HARMONICS if 1.2 * n * mains < nyquist)
+
+
+def _hum(hz: float, sweep: Sweep) -> _Shapes:
+    """The decoys fit a few more or fewer whole cycles into the sweep."""
+    spacing = 1000 / sweep.step.sum()
+    near = [
+        hz + n * spacing for n in range(-_DECOYS, _DECOYS + 1) if n and hz + n * spacing > spacing
+    ]
+    waves = Baseline(hum_hz=(hz,)).shapes(sweep)
+    return _centred(waves, sweep), Baseline(hum_hz=tuple(near)).shapes(sweep)
+
+
+def _drift(sweep: Sweep) -> _Shapes:
+    return _centred(Baseline(drift=True).shapes(sweep), sweep), _slow_waves(sweep)
+
+
+def _holding(sweep: Sweep) -> _Shapes:
+    """The decoys are later stretches that are as long as the lead."""
+    if not (lead := _lead(sweep)).any():
+        return np.ones((len(sweep), 1)), _slow_waves(sweep)
+    length = int(np.flatnonzero(lead)[-1]) + 1
+    if (count := min(len(sweep) // length - 1, 2 * _DECOYS)) < _DECOYS:
+        return 1.0 * lead[:, None], _slow_waves(sweep)
+    return 1.0 * lead[:, None], 1.0 * (
+        np.arange(len(sweep))[:, None] // length == 1 + np.arange(count)
+    )
+
+
+def _slow_waves(sweep: Sweep) -> Array:
+    """The slowest cosines that a slope is not."""
+    return np.cos(np.pi * np.outer(sweep.time / sweep.step.sum(), 2 + np.arange(2 * _DECOYS)))
+
+
+def _centred(shapes: Array, sweep: Sweep) -> Array:
+    return shapes - shapes[sweep.weight > 0].mean(axis=0)
 
 
 def _lead(sweep: Sweep) -> np.ndarray:

@@ -112,7 +112,7 @@ class RigSearch:
         others = self.plain.warm
         if self.warm and self.warm.has_artefacts and others is not None:
             z = torch.cat([others[0], self.open.rig.of(self.warm)])[None]
-            state = self._descend(self.open, self.open.rough, z, _STEPS, self._share(0.3))
+            state = self._descend_on_surrogate(z, self._share(0.3))
         elif limits.stated.observation.has_chain or bool(self._retention_seen):
             state = None
         else:
@@ -122,7 +122,7 @@ class RigSearch:
             others, state = state.z[:, : self.cell], self._probe(state)
             if not self._shows_a_rig(bare, state):
                 return
-            state = self._descend(self.open, self.open.rough, state, _STEPS, self._share(0.3))
+            state = self._descend_on_surrogate(state, self._share(0.3))
         if state is None or not self._leaves_only_noise(state):
             state, others = self._search_again(state)
             yield "starts with the rig", Found.of(self.open, state)
@@ -172,6 +172,18 @@ class RigSearch:
         z = torch.cat([cells, remembers.expand(len(cells), -1)], 1)
         state = self._screened(torch.cat([torch.cat([best, forgets], 1), z]))
         return self._descend(self.open, self.open.rough, state, _PROBE_STEPS)
+
+    def _descend_on_surrogate(self, start: Tensor | Descent, deadline: float) -> Descent:
+        """A lag smooths least when an eighth of it is the clamp's. So a descent that ends below
+        that share is trapped there if the data ask for more, and is tried again from above."""
+        problem = self.open
+        state = self._descend(problem, problem.rough, start, _STEPS, deadline)
+        rig = problem.rig.at(state.z[0, self.cell :])
+        if "clamp_share" not in rig.free or not rig.lag_ms or rig.clamp_share > 0.25:
+            return state
+        other = problem.rig.of(replace(rig, clamp_share=0.6))
+        z = torch.stack([state.z[0], torch.cat([state.z[0, : self.cell], other])])
+        return self._descend(problem, problem.rough, z, _STEPS, deadline)
 
     def _screened(self, z: Tensor) -> Descent:
         """The best few of some starts, after enough steps on the surrogate to tell them apart."""
@@ -257,7 +269,7 @@ class RigSearch:
         starts = starts if best is None else torch.cat([best, starts])
         if direct and self._retention_seen:
             starts = self._screened(torch.cat([starts, self._slowed(starts[best is not None :])])).z
-        state = self._descend(self.open, self.open.rough, starts, _STEPS, self._share(0.5))
+        state = self._descend_on_surrogate(starts, self._share(0.5))
         return state, minima.z[:, : self.cell]
 
     def _needs_the_rig(self, z: Tensor) -> bool:
@@ -310,21 +322,13 @@ class RigSearch:
         return z
 
     def _finish(self, state: Descent, others: Tensor) -> Found:
-        problem, z = self.open, state.z
-        for attempt in range(2):
-            baseline = self._baseline(problem, z)
-            if attempt and baseline == problem.rig.observation.baseline:
-                break
-            problem = problem.through(
-                problem.rig.like(replace(problem.rig.observation, baseline=baseline))
-            )
-            optimizer = LevenbergMarquardt(problem.whole, problem.box, 0.0, 0.0)
-            first = optimizer.begin(z, SLIGHT_DAMPING).best(CHAIN_LANES)
-            state = self._descend(problem, problem.whole, first, _STEPS)
-            z = state.z
-            # The residuals that the baseline was chosen by are still good, unless much was gained.
-            if not first.cost[0] > 1.05 * state.cost[0]:
-                break
+        problem = self.open
+        if self.standard:
+            problem = self._with_baseline(self.standard.rig.baseline)
+        state = self._descend(problem, problem.whole, state.z, _STEPS)
+        if (baseline := self._baseline(problem, state.z)) != problem.rig.observation.baseline:
+            problem = self._with_baseline(baseline)
+            state = self._descend(problem, problem.whole, state.z, _STEPS)
         check_finite(problem, state)
         state, pinned = self._simplify(problem, state.best(1))
         observation = replace(problem.rig.at(state.z[0, self.cell :]), **pinned)
@@ -335,6 +339,12 @@ class RigSearch:
             [state.z[:1, kept], problem.padded(others[: FINALISTS - 1], state.z[0, kept])]
         )
         return Found(problem, z, state.gram[0][[*kept, -1]][:, [*kept, -1]])
+
+    def _with_baseline(self, baseline: Baseline) -> FitProblem:
+        rig = self.open.rig
+        if baseline == rig.observation.baseline:
+            return self.open
+        return self.open.through(rig.like(replace(rig.observation, baseline=baseline)))
 
     def _simplify(self, problem: FitProblem, state: Descent) -> tuple[Descent, Pins]:
         """Leave out each artefact that the data do not call for, by closing the box on it."""

@@ -56,8 +56,13 @@ def test_the_bare_models_take_a_filter_for_two_more_states():
     assert loop.verdict.winner == "opsin6_hill"
 
 
-def test_a_true_intermediate_state_still_wins():
-    verdict = finished(make_cell(6, USUAL)).verdict
+@pytest.fixture(scope="module")
+def six():
+    return finished(make_cell(6, USUAL))
+
+
+def test_a_true_intermediate_state_still_wins(six):
+    verdict = six.verdict
     assert verdict.winner == "opsin6_hill"
     assert "survives a rig's lag of up to 0.5 ms" in verdict.sentence
 
@@ -85,9 +90,9 @@ def test_a_restored_loop_has_the_same_rig_predictions_and_verdict(four):
         assert again.uncertainties[name].intervals == four.uncertainties[name].intervals
 
 
-def test_the_designs_wider_samples_and_its_gradient_agree_with_the_plain_ones(four, monkeypatch):
+def test_the_designs_wider_samples_and_its_gradient_agree_with_the_plain_ones(six, monkeypatch):
     def criterion():
-        fits = list(four.fits.values())
+        fits = list(six.fits.values())
         return information.InformedCriterion(
             fits, SPACE, DesignSettings(), [], "auto", "auto", NOISE
         )

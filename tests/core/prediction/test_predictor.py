@@ -64,7 +64,7 @@ def test_series_resistance_is_the_circuit_of_a_pipette_and_a_membrane():
 def test_a_latency_shifts_without_smoothing():
     error = seen_through(lag_ms=0.3, latency_share=1.0) - step_response(STEP.time - 0.3)
     # The corner at the onset is the one place that no rational function can shift exactly.
-    assert np.abs(error).max() < 0.06
+    assert np.abs(error).max() < 0.1 * 0.3 * abs(PEAK * OPEN)
     assert np.abs(error[STEP.time > 2]).max() < 1e-3
 
 
