@@ -30,7 +30,7 @@ import pints  # noqa: E402
 from scipy.optimize import least_squares  # noqa: E402
 
 import odesim  # noqa: E402
-from odesim.fitting import fit  # noqa: E402
+from odesim.fitting import FitSettings, fit  # noqa: E402
 from odesim.hardware import VirtualCell  # noqa: E402
 
 MARGINS = (1.05, 1.001)
@@ -122,10 +122,12 @@ def bounded(values):
 
 
 def compare(name, recordings, seeds, patience, folder):
+    # The peers fit no artefacts, so all solve the same problem only if odesim fits none.
+    bare = partial(fit, settings=FitSettings(artefacts="none"))
     model = odesim.load_model(name)
-    compile_s = peers.timed(lambda: fit(model, recordings, budget_s=0), time.perf_counter)[0]
+    compile_s = peers.timed(lambda: bare(model, recordings, budget_s=0), time.perf_counter)[0]
     peer_compile_s, peer = peers.timed(lambda: Peer(model, recordings, folder), time.perf_counter)
-    rmse = np.median([fit(model, recordings, seed=seed).rmse for seed in range(seeds)])
+    rmse = np.median([bare(model, recordings, seed=seed).rmse for seed in range(seeds)])
     ours, theirs = [], {method: [] for method in (peer.trust_region, peer.minpack, peer.cma_es)}
     for seed in range(seeds):  # in turn, so that a busy moment hits all alike
         for method, times in theirs.items():
@@ -135,7 +137,7 @@ def compare(name, recordings, seeds, patience, folder):
             times.append(
                 times[0] + np.inf if hopeless else peer.race(method, goals, patience, seed)
             )
-            ours.append(peers.timed(partial(fit, model, recordings, seed=seed))[0])
+            ours.append(peers.timed(partial(bare, model, recordings, seed=seed))[0])
     ours, (*scipy, cma_es) = np.median(ours), np.median(list(theirs.values()), axis=1)
     for margin, *times in zip(MARGINS, np.min(scipy, axis=0), cma_es, strict=True):
         cells = [f"{seconds:.3f}" if seconds < np.inf else f"over {patience}" for seconds in times]

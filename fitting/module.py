@@ -11,7 +11,8 @@ from torch import nn
 
 from odesim.errors import InputError, check_number
 from odesim.fitting.artefacts.limits import RigLimits
-from odesim.fitting.artefacts.search import Found, RigSearch, Standard
+from odesim.fitting.artefacts.search import Found, RigSearch
+from odesim.fitting.artefacts.trials import Standard
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings

@@ -1,0 +1,132 @@
+"""Descends with the rig, and judges whether noise explains by how much a point fits worse."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.fitting.artefacts.baselines import baseline_called_for
+from odesim.fitting.objective import Objective
+from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent, LevenbergMarquardt
+from odesim.fitting.search.multistart import FINAL_TOLERANCE
+from odesim.fitting.search.problem import FitProblem
+from odesim.fitting.statistics.residuals import SweepNoise
+from odesim.prediction.baseline import Baseline
+from odesim.prediction.observation import Observation
+from odesim.recording import Array
+from odesim.solvers.sensitivity import CHAIN_LANES
+
+#: In variances. An artefact stays if the data favour it by the odds of a verdict, 1,000 to 1.
+CALLED_FOR = 2 * math.log(1000)
+#: Steps of a trial and of a whole descent, and of one run between two looks at its progress.
+PROBE_STEPS, STEPS, RUN = 20, 100, 3
+# A descent ends once a run of steps gains less than this many variances of the noise. Parameters
+# are then within a fraction of their standard errors of the optimum.
+_SETTLED = 0.5
+_SETTLED_BEHIND = 0.002  # or this share of what the model is behind a better one
+
+#: The least and the greatest value of each coordinate.
+Box = tuple[Tensor, Tensor]
+
+
+class Standard(NamedTuple):
+    """A better model's fit to the same recordings: the noise it leaves, its error and its rig."""
+
+    noise: SweepNoise
+    rmse: float
+    rig: Observation
+
+
+def residuals_at(problem: FitProblem, z: Tensor) -> list[Array]:
+    """What the first point leaves of each sweep, once its baseline is taken out."""
+    return problem.whole.predictor.residuals(problem.whole.linearised(z[:1])[0])
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What all the descents and comparisons of one fit share.
+
+    Attributes:
+        standard: Sets the noise and the baseline. Without one, the fit's own residuals do.
+        peak: The size of the response, in the output's unit.
+        deadline: On the monotonic clock.
+    """
+
+    standard: Standard | None
+    peak: float
+    deadline: float
+
+    def baseline(self, problem: FitProblem, z: Tensor) -> Baseline:
+        if self.standard:
+            return self.standard.rig.baseline
+        predictor = problem.whole.predictor
+        residuals = predictor.residuals(problem.whole.linearised(z[:1])[0], baselines=False)
+        if not all(np.isfinite(e).all() for e in residuals):
+            return Baseline()
+        return baseline_called_for(predictor.experiment, residuals, self.peak)
+
+    def is_worse(self, problem: FitProblem, z: Tensor, best: Tensor, noise: SweepNoise) -> bool:
+        """True if noise cannot explain by how much the first point fits worse than the best."""
+        least, residuals = residuals_at(problem, best), residuals_at(problem, z)
+        experiment = problem.whole.predictor.experiment
+        triples = list(zip(experiment.sweeps, residuals, least, strict=True))
+        loss = sum(float(sweep.weight @ (a * a - b * b)[:, 0]) for sweep, a, b in triples)
+        return not loss <= CALLED_FOR * noise.along(experiment, [a - b for _, a, b in triples])
+
+    def noise(self, problem: FitProblem, z: Tensor) -> SweepNoise:
+        if self.standard:
+            return self.standard.noise
+        experiment = problem.whole.predictor.experiment
+        return SweepNoise(experiment, residuals_at(problem, z), self.peak)
+
+    def descend(
+        self,
+        problem: FitProblem,
+        objective: Objective,
+        start: Tensor | Descent,
+        steps: int,
+        deadline: float | None = None,
+        box: Box | None = None,
+        goal: tuple[float, float] = (-math.inf, math.inf),
+    ) -> Descent:
+        """A few starts, best first, until none is likely to improve on the best by much.
+
+        With a `goal` (low, high), it also ends once the cost is under the first, or is unlikely
+        to get under the second.
+        """
+        deadline = self.deadline if deadline is None else deadline
+        optimizer = LevenbergMarquardt(
+            objective, box or problem.box, FINAL_TOLERANCE, problem.floor
+        )
+        state = start if isinstance(start, Descent) else optimizer.begin(start, SLIGHT_DAMPING)
+        state = state.best(CHAIN_LANES)
+        # The noise of the averaged recordings, from a cost that is summed over their repeats.
+        count = problem.whole.predictor.experiment.samples
+        for taken in range(0, steps, RUN):
+            best = state.cost[0].item()
+            slight = _SETTLED * best / count + problem.floor
+            if self.standard and objective is problem.whole:
+                slight = max(slight, _SETTLED_BEHIND * (best - self.standard.noise.squares))
+            bar = min(best - slight, goal[1])
+            foreseen = [
+                optimizer.predicted_reduction(state.rows(slice(n, n + 1)))
+                if cost < math.inf
+                else 0.0
+                for n, cost in enumerate(state.cost)
+            ]
+            if best <= goal[0] or not (state.cost - 2 * torch.tensor(foreseen) < bar).any():
+                break
+            before = state.cost
+            # One step is taken however late it is.
+            state = optimizer.run(state, RUN if taken else 1, deadline if taken else math.inf)
+            # At its present pace, a start must get under the bar within a few more runs.
+            paced = (state.cost - 5 * (before - state.cost)).nan_to_num(math.inf)
+            bar = min(state.cost.min().item() - 5 * slight, goal[1])
+            state = state.best(CHAIN_LANES)
+            if (taken > RUN and not (paced < bar).any()) or time.monotonic() > deadline:
+                break
+        return state
