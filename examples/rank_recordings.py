@@ -26,7 +26,7 @@ def main() -> None:
     found = compare(models, recordings, progress=print)
     print(found.sentence)
     stimulus = design_stimulus(
-        [found.fits[name].model for name in found.contenders],
+        [found.fits[name] for name in found.contenders],
         StimulusSpace.like(recordings),
         previous=[recording.stimulus for recording in recordings],
         noise=found.fits[found.ranking[0]].rmse,
