@@ -74,7 +74,8 @@ def run(case: Case) -> Case:
     while not loop.finished:
         loop.tell(cell.record(loop.ask()))
     verdict, last = loop.verdict, loop.rounds[-1]
-    right = "right" if verdict.winner == truth else "wrong"
+    # With the truth absent, a winner is judged by how well it predicts: see `miss`.
+    right = "stand-in" if truth not in names else "right" if verdict.winner == truth else "wrong"
     result = {
         "outcome": right if verdict.winner else verdict.outcome,
         "winner": verdict.winner,
@@ -152,7 +153,7 @@ def main() -> None:
 
 
 def print_verdicts(groups: dict[str, list[Case]]) -> None:
-    outcomes, rows = ("right", "wrong", "inconclusive", "none_adequate"), []
+    outcomes, rows = ("right", "wrong", "stand-in", "inconclusive", "none_adequate"), []
     for name, runs in groups.items():
         if runs:
             counts = [sum(r["outcome"] == outcome for r in runs) for outcome in outcomes]

@@ -9,8 +9,9 @@ from torch import nn
 import odesim
 from odesim import InputError, Model, load_model, simulate
 from odesim.models.layout import Layout
+from odesim.prediction.experiment import Experiment, Sweep
+from odesim.prediction.predictor import Predictor
 from odesim.solvers import scan
-from odesim.solvers.sensitivity import Sensitivities, Sweep
 from odesim.solvers.system import system_of
 
 CHANNEL = """\
@@ -171,15 +172,11 @@ def test_the_gram_matrix_of_held_levels_is_that_of_the_compiled_sensitivities(ho
     for index, (u, y) in enumerate(zip(levels, target, strict=True)):
         u, ones = u.repeat_interleave(hold, 1)[:, :-1].numpy(), np.ones(y.shape[1])
         sweeps = [Sweep(0.5 * ones, a, b, ones) for a, b in zip(u, y.numpy(), strict=True)]
-        assert_same(
-            [ours[index]],
-            [
-                Sensitivities(model, free, sweeps).gram(
-                    theta[index], torch.ones(theta.shape[1], len(free)).double()
-                )
-            ],
-            1e-11,
-        )
+        predictor = Predictor(model, Experiment(tuple(sweeps)), free=free)
+        rig = predictor.theta[:, theta.shape[2] :].expand(theta.shape[1], -1)
+        slopes = torch.ones(theta.shape[1], len(free)).double()
+        compiled = predictor.gram(torch.cat([theta[index], rig], 1), slopes)
+        assert_same([ours[index]], [compiled], 1e-11)
 
 
 def test_off_the_cpu_scan_is_the_default_and_reads_no_value():

@@ -28,6 +28,7 @@ def test_a_built_wheel_holds_every_source_file_and_runs_elsewhere(tmp_path, writ
     # The manual's example of a new task is found by its name, wherever odesim is installed.
     page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     for name, text in re.findall(r"^`(\S+)`:\n\n```\w+\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        (site / "odesim" / name).parent.mkdir(exist_ok=True)
         (site / "odesim" / name).write_text(text, encoding="utf-8")
 
     step = write_step()
