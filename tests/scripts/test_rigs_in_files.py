@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from odesim import read_recordings, read_stimulus
+from odesim import ReadSettings, read_recordings, read_stimulus
 
 SATURATING = "candidates=[opsin3_hill,opsin4_hill,opsin6_hill]"
 FILTER_HZ = 500
@@ -69,7 +69,7 @@ def test_the_chrimson_file_needs_no_key_but_its_channel(odesim, tmp_path, read_r
     assert (low_pass["value"], low_pass["source"]) == (2000, "read")
     assert result["ranking"][0] != "opsin3_hill"
     errors = []
-    for n, recording in enumerate(read_recordings(run), start=1):
+    for n, recording in enumerate(read_recordings(file, ReadSettings(output=1)), start=1):
         stored, time = np.load(run / f"predictions/{n:03d}.npz"), recording.stimulus.time
         predicted = stored["output"][list(stored["models"]).index("opsin4_hill")]
         errors.append((predicted - recording.output)[(time >= 1190) & (time < 1390)])
