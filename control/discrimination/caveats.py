@@ -91,10 +91,11 @@ def _if_the_lag_is_the_cells(leader: Fit, larger: Fit, evidence: Evidence) -> st
     if not lag or evidence.gain(name, other) > MARGIN * evidence.signal_range:
         return ""
     lead = evidence.gain(other, name) / evidence.signal_range
+    behind = f"is behind by only {share(lead)} of the signal's range" if lead else "fits as well"
     return (
-        f"No lead of {other} survives the rig's lag: with {lag:.2g} ms of it fitted, {name} comes "
-        f"within {share(lead)} of the signal's range of it. A step in the cell that is as fast, as "
-        f"{other} can have, would look the same as that lag. {_remedy(leader)}"
+        f"No lead of {other} survives the rig's lag: with {lag:.2g} ms of it fitted, {name} "
+        f"{behind}. A step in the cell that is as fast, as {other} can have, would look the same "
+        f"as that lag. {_remedy(leader)}"
     )
 
 

@@ -10,7 +10,6 @@ from odesim.errors import InputError
 from odesim.recording import Amplifier, SignalLabel
 
 Kind = Literal["recorded", "command", "digital"]
-Clamp = Literal["voltage", "current", ""]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +18,6 @@ class Signal:
 
     `word` is the first cell that should have been a number, as (sample, text). `amplifier` is what
     the file says of the one behind this channel, and `remark` a note for when it is the output.
-    `clamp` is that amplifier's mode, where the file states it.
     """
 
     channel: SignalLabel
@@ -29,7 +27,6 @@ class Signal:
     word: tuple[int, str] | None = None
     amplifier: Amplifier | None = None
     remark: str = ""
-    clamp: Clamp = ""
 
 
 @dataclass(frozen=True, eq=False)
