@@ -1,5 +1,6 @@
 """A run folder of each format, as that release wrote it. Never write these again."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -7,12 +8,30 @@ import numpy as np
 import pytest
 
 from odesim import load_model, read_recordings
-from odesim.scripts.store.run_folder import FORMAT
+from odesim.control.discrimination import state
+from odesim.scripts.store import run_folder
+
+STORED = Path(__file__).parent / "stored"
+TRUTHS = {"run_format_1": "opsin3", "loop_format_2": "opsin4"}
 
 
-@pytest.fixture(params=[f"run_format_{version}" for version in range(1, FORMAT + 1)])
-def run(request, tmp_path):
-    return shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "run")
+@pytest.fixture(params=TRUTHS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def run(name, tmp_path):
+    return shutil.copytree(STORED / name, tmp_path / "run")
+
+
+def test_every_format_has_a_stored_run():
+    def read(file):
+        return [json.loads(path.read_text(encoding="utf-8")) for path in STORED.glob(f"*/{file}")]
+
+    assert {one["format"] for one in read("run.json")} == set(range(1, run_folder.FORMAT + 1))
+    loops = {one["loop"]["format"] for one in read("state.json")}
+    assert loops == set(range(1, state.FORMAT + 1))
 
 
 def test_its_report_recordings_and_models_open(odesim, read_result, run):
@@ -31,12 +50,15 @@ def test_it_exports_every_recording(odesim, run):
         assert np.array_equal(sweep.output, np.load(path)["output"])
 
 
-def test_it_resumes_to_the_true_model(odesim, read_result, run):
+def test_it_resumes_to_the_true_model(odesim, read_result, run, name):
     before = read_result(run)["rounds"]
     odesim.succeeds("discriminate", f"out={run}", "resume=true", "max_rounds=8")
     result = read_result(run)
     assert result["rounds"][:2] == before
-    assert result["winner"] == "opsin3"
+    assert result["winner"] == TRUTHS[name]
+    # A loop goes on as it began, and format 1 had bare fits.
+    began = "none" if name == "run_format_1" else "auto"
+    assert run_folder.RunFolder(run).read_config()["fit"]["artefacts"] == began
 
 
 @pytest.mark.parametrize(
