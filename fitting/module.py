@@ -13,6 +13,7 @@ from odesim.errors import InputError, check_number
 from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.search import Found, RigSearch
 from odesim.fitting.artefacts.trials import Standard
+from odesim.fitting.doubts import with_doubts
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
@@ -90,7 +91,7 @@ def fit(
     """
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
     how = seed, warm, budget_s, progress
-    return fit_to_standard(model, recordings, settings or FitSettings(), None, *how)
+    return with_doubts(fit_to_standard(model, recordings, settings or FitSettings(), None, *how))
 
 
 def fit_to_standard(

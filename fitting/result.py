@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from odesim.fitting.artefacts.description import Artefact, describe_artefacts, rig_notes
+from odesim.fitting.artefacts.description import Artefact, describe_artefacts
 from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
 from odesim.fitting.artefacts.search import Found
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.noise import Noise, measure_noise
 from odesim.models.base import Model
 from odesim.prediction.experiment import lead_of, single_sweeps
 from odesim.prediction.observation import IDEAL, Observation
@@ -112,6 +113,10 @@ class Fit:
         differences between repeats. What then differs between repeats is noise."""
         return [one.plain for one in self._explained] or list(recordings)
 
+    def noise_in(self, recordings: Sequence[Recording]) -> tuple[Noise, Array]:
+        """The noise in recordings that are `without_artefacts`, and its autocovariance."""
+        return measure_noise(recordings, self.observation.baseline.holding)
+
     def residuals(self, recordings: Sequence[Recording]) -> list[Array]:
         """What it leaves unexplained in each single sweep, as (samples, outputs)."""
         residuals, plains = [], self.without_artefacts(recordings)
@@ -153,39 +158,60 @@ def summarise(found: Found, limits: RigLimits) -> Fit:
     artefacts = describe_artefacts(rig, limits, recordings, baselines)
     notes = *_notes(problem, fit), *_gain_notes(rig.gains), *limits.notes
     return replace(
-        fit,
-        flags=_flags(problem, z[0], gram, fit.rmse),
-        notes=(*notes, *rig_notes(artefacts, recordings)),
-        artefacts=artefacts,
+        fit, flags=_flags(problem, z[0], gram, fit.rmse), notes=notes, artefacts=artefacts
     )
 
 
 def _notes(problem: FitProblem, fit: Fit) -> tuple[str, ...]:
-    name, error = problem.model.name, fit.rmse
-    recordings = fit.without_artefacts(problem.recordings)
+    name, recordings = problem.model.name, fit.without_artefacts(problem.recordings)
     triples = zip(fit.predictions, problem.recordings, recordings, strict=True)
     predictions = [y - (whole.output - plain.output) for y, whole, plain in triples]
-    if error > 0.9 * rmse(recordings, [np.zeros_like(y) for y in predictions]):
-        pairs = zip(recordings, predictions, strict=True)
-        opposed = not sum(np.vdot(r.output[r.counted], y[r.counted]) for r, y in pairs) > 0
+    holding = fit.observation.baseline.holding
+    opposed = _is_opposed(fit, recordings, predictions)
+    nothing = [np.zeros_like(y) for y in predictions]
+    if (opposed and holding) or fit.rmse > 0.9 * rmse(recordings, nothing):
         advice = (
             "Parameters keep their signs, so check that its output has the sign of the data."
             if opposed
             else "Check that the response stands out from the noise."
         )
-        return (f"{name} explains almost none of the signal. {advice}",)
-    gap = (
-        0.0
-        if problem.settings.offset or fit.observation.baseline.holding
-        else _baseline_gap(recordings, predictions)
-    )
-    if abs(gap) > _SLIGHT_OFFSET * problem.output_size:
+        return (f"{name} {'by itself ' * holding}explains almost none of the signal. {advice}",)
+    if (
+        not problem.settings.offset
+        and not holding
+        and (gap := baseline_gap(recordings, predictions))
+    ):
         size = f"{gap:.3g} {recordings[0].channel.unit}".strip()
         return (
             f"Before the input changes, the data are {size} away from {name}. Subtract the holding "
             "current, or fit an offset (fit.offset=true).",
         )
     return ()
+
+
+def _is_opposed(fit: Fit, recordings: Sequence[Recording], predictions: Sequence[Array]) -> bool:
+    """True if the model responds in the other direction than the data.
+
+    Behind a holding current and a carried state, an inward current that light turns off imitates
+    an outward one. So there the bare model is compared, and both from their resting levels.
+    """
+    pairs = [(r.output, y) for r, y in zip(recordings, predictions, strict=True)]
+    if fit.observation.baseline.holding:
+        bare = Replay(fit.model, IDEAL, fit.settings.solver, fit.settings.method)
+        traces = [bare.predict(r.stimulus) for r in recordings] if fit.observation.retention else []
+        pairs = [
+            (_from_rest(r, r.output), _from_rest(r, y))
+            for r, y in zip(recordings, traces or predictions, strict=True)
+        ]
+    parts = zip(recordings, pairs, strict=True)
+    return not sum(np.vdot(data[r.counted], y[r.counted]) for r, (data, y) in parts) > 0
+
+
+def _from_rest(recording: Recording, trace: Array) -> Array:
+    """The trace less its mean before the input changes, if any sample counts there."""
+    lead = slice(lead_of(recording.stimulus.input))
+    resting = trace[lead][recording.counted[lead]]
+    return trace - resting.sum(axis=0) / max(len(resting), 1)
 
 
 def _gain_notes(gains: Sequence[float]) -> tuple[str, ...]:
@@ -197,14 +223,17 @@ def _gain_notes(gains: Sequence[float]) -> tuple[str, ...]:
     )
 
 
-def _baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:
-    """The mean residual before the first change of input, if it is clear of the noise there."""
+def baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float:
+    """The mean residual before the first change of input, or 0 if that is within the noise there,
+    or slight beside the output."""
     parts = []
     for recording, y in zip(recordings, predictions, strict=True):
         lead = slice(lead_of(recording.stimulus.input))
         parts.append((recording.output[lead] - y[lead])[recording.counted[lead]].ravel())
     gaps = np.concatenate(parts)
-    return float(gaps.mean()) if len(gaps) > 10 and abs(gaps.mean()) > 2 * gaps.std() else 0.0
+    slight = _SLIGHT_OFFSET * max(np.abs(r.output[r.counted]).max() for r in recordings)
+    clear = len(gaps) > 10 and abs(gaps.mean()) > max(2 * gaps.std(), slight)
+    return float(gaps.mean()) if clear else 0.0
 
 
 def _flags(problem: FitProblem, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:

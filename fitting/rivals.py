@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from odesim.fitting.doubts import with_doubts
 from odesim.fitting.module import fit_to_standard
 from odesim.fitting.result import Fit
 from odesim.fitting.settings import FitSettings
@@ -62,4 +63,6 @@ def fit_rivals(
             best, outdated = fits[model.name], order[:place]
     if settings.artefacts == "auto" and settings.optimizer == "lm":
         fits |= {model.name: again(model, best) for model in outdated}
+    closest = min(fits, key=lambda name: fits[name].rmse)
+    fits[closest] = with_doubts(fits[closest])
     return {model.name: fits[model.name] for model in models}

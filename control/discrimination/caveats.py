@@ -20,6 +20,7 @@ from odesim.fitting.result import Fit
 _SLOWEST_RIG_MS = 5.0
 _STARTS = 16  # a model that made up for a lag may have to leave the minimum that it found
 _MOST = 0.5  # of a lead: a slower rig that explains less than this does not call it into question
+_NO_LEAD = 0.005  # of the signal's range: a larger lead has survived, however poor its odds
 _MEASUREMENTS = {
     "filter_hz": "the filter's cut-off",
     "series_mohm": "the series resistance",
@@ -78,24 +79,27 @@ def _against_a_slower_rig(
         return f"{survives}, and no slower rig would explain it."
     what = "that lead" if (1 - explained) * lead <= (MARGIN * evidence.signal_range) ** 2 else ""
     errors = (amount(one.rmse, leader.recordings[0]) for one in (slower, leader))
+    more, remedy = "", _remedy(leader)
+    if lag >= 0.999 * slowest:
+        more, remedy = " or more", "No amplifier is so slow. For a shutter, set fit.delay=true."
     return (
-        f"{survives}. But a rig that lags by {known + lag:.2g} ms in all would explain "
+        f"{survives}. But a rig that lags by {known + lag:.2g} ms{more} in all would explain "
         f"{what or f'{explained:.0%} of that lead in squared error'}: {other} would then have an "
-        f"error of {' against '.join(errors)}. {_remedy(leader)}"
+        f"error of {' against '.join(errors)}. {remedy}"
     )
 
 
 def _if_the_lag_is_the_cells(leader: Fit, larger: Fit, evidence: Evidence) -> str:
     """For a simpler model that keeps up with a larger one only behind a fitted lag."""
     name, other, lag = leader.model.name, larger.model.name, leader.observation.lag_ms
-    if not lag or evidence.gain(name, other) > MARGIN * evidence.signal_range:
-        return ""
     lead = evidence.gain(other, name) / evidence.signal_range
+    if not lag or lead > _NO_LEAD or evidence.gain(name, other) > MARGIN * evidence.signal_range:
+        return ""
     behind = f"is behind by only {share(lead)} of the signal's range" if lead else "fits as well"
     return (
         f"No lead of {other} survives the rig's lag: with {lag:.2g} ms of it fitted, {name} "
-        f"{behind}. A step in the cell that is as fast, as {other} can have, would look the same "
-        f"as that lag. {_remedy(leader)}"
+        f"{behind}. A step in the cell that is as fast would look the same as that lag. "
+        f"{_remedy(leader)}"
     )
 
 

@@ -1,7 +1,7 @@
 """Ranks candidates on recordings that already exist."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from odesim.control.design.optimise import check_rivals
@@ -11,6 +11,7 @@ from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
 from odesim.control.discrimination.wording import above_noise, listed
 from odesim.errors import InputError
+from odesim.fitting.doubts import lacks_rests
 from odesim.fitting.module import check_fittable
 from odesim.fitting.result import Fit
 from odesim.fitting.rivals import fit_rivals
@@ -75,8 +76,27 @@ def compare(
     parts = (
         f"{ranking[0]} ranks first on these recordings, then {listed(ranking[1:])}.",
         f"{above_noise(evidence, ranking[0], recordings[0])}.",
+        *_doubts(fits, evidence, ranking[0], best_fit),
         rig_caveat(fits, evidence, ranking, seed),
         f"A fit is no verdict: record the next stimulus to test {listed(contenders)}.",
     )
     sentence = " ".join(filter(None, parts))
     return Comparison(fits, ranking, contenders, evidence.fitted.noise.deviation, sentence)
+
+
+def _doubts(fits: dict[str, Fit], evidence: Evidence, first: str, best_fit: str) -> Iterator[str]:
+    """What a reader must know before quoting the ranking."""
+    size, tolerance = evidence.complexity, EvidenceRule.tolerance
+    if evidence.fitted.misfit(first) > tolerance * evidence.signal_range:
+        yield (
+            f"A verdict tolerates {tolerance:.2%}, so the ranking may only show which candidate "
+            "best imitates something that they all lack."
+        )
+    if size[best_fit] > size[first]:
+        yield f"{best_fit} has a smaller error, but not by enough to earn its further parameters."
+    leader = fits[first]
+    if size[first] > min(size.values()) and leader.artefacts and lacks_rests(leader.recordings):
+        yield (
+            "The rests between sweeps are unknown, and a larger scheme can imitate a cell that "
+            "had not recovered."
+        )

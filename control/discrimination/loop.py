@@ -27,7 +27,7 @@ from odesim.fitting.result import Fit, behind_any_rig, rmse
 from odesim.fitting.search.starts import blinded
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.intervals import Uncertainty, uncertainty
-from odesim.fitting.statistics.noise import estimate_noise, responds
+from odesim.fitting.statistics.noise import measure_noise, responds
 from odesim.models.base import Model
 from odesim.recording import Array, Recording, Stimulus
 
@@ -142,11 +142,12 @@ class Discrimination:
         began = time.monotonic()
         recordings = usable_recordings(self.rounds, recording)
         predictions = fitter.predict(self.fits, recordings[-1])
-        notes, evidence, plain = list(recording.notes), None, recordings
+        notes, evidence, plain, holding = list(recording.notes), None, recordings, False
         if responds(recording, predictions.values()):
             self.fits = fitter.refit(self.fits, recordings, began + _FIT_SHARE * budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
-            plain = min(self.fits.values(), key=lambda f: f.rmse).without_artefacts(recordings)
+            best = min(self.fits.values(), key=lambda f: f.rmse)
+            plain, holding = best.without_artefacts(recordings), best.observation.baseline.holding
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
             notes.append(
@@ -157,7 +158,7 @@ class Discrimination:
         predicted = Errors(
             {name: rmse([recording], [y]) for name, y in predictions.items()},
             recording.output[recording.counted].size,
-            estimate_noise(plain[-1:] if own_noise else plain),
+            measure_noise(plain[-1:] if own_noise else plain, holding)[0],
         )
         parameters = {name: self._model(name).values() for name in self.candidates}
         number = len(self.rounds) + 1
@@ -228,7 +229,9 @@ class Discrimination:
         if len(latest) == _MOST_FLAT and not any(r.evidence for r in latest):
             self.stop("The cell does not respond: check the light and the seal")
         if len(self.rounds) >= self.max_rounds:
-            self.stop(f"The limit of {self.max_rounds} rounds is reached")
+            self.stop(
+                f"The limit of {self.max_rounds} round{'s' * (self.max_rounds > 1)} is reached"
+            )
 
     def _inconclusive(self, reason: str) -> Verdict:
         if not (counted := self._counted):
@@ -236,8 +239,9 @@ class Discrimination:
             return Verdict("inconclusive", None, tuple(self.candidates), sentence)
         names = ranking(counted)
         sentence = (
-            f"{reason}. There is no winner after {len(counted)} usable recordings. So far "
-            f"{names[0]} leads, then {listed(names[1:])}."
+            f"{reason}. There is no winner after {len(counted)} usable "
+            f"recording{'s' * (len(counted) > 1)}. "
+            f"So far {names[0]} leads, then {listed(names[1:])}."
         )
         return Verdict("inconclusive", None, names, sentence)
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odesim.fitting.artefacts.limits import RigLimits
+from odesim.fitting.artefacts.limits import RigLimits, is_ramped
 from odesim.prediction.observation import Observation
 from odesim.recording import Array, Recording
 
 _UNITS = {"filter_hz": "Hz", "series_mohm": "MΩ", "membrane_pf": "pF"}
 _PHRASES = {
-    "filter_hz": "a filter at {value:.4g} Hz",
+    "filter_hz": "a filter at {value:.0f} Hz",
     "series_mohm": "{value:.3g} MΩ in series",
     "membrane_pf": "{value:.3g} pF",
     "lag_ms": "a lag of {value:.2g} ms",
@@ -50,11 +50,9 @@ def describe_artefacts(
         found[name] = Artefact(value, _UNITS[name], source)
 
     def fitted(name: str, value: float, unit: str, confounded: str = "", own: str = "") -> None:
-        found[name] = Artefact(float(value), unit, "fitted", limits.at_most(own, rig), confounded)
+        found[name] = Artefact(float(value), unit, "fitted", limits.at_limit(own, rig), confounded)
 
-    ramped = " and the effect of the input's level, which follows the order" * _is_ramped(
-        recordings
-    )
+    ramped = " and the effect of the input's level, which follows the order" * is_ramped(recordings)
     if rig.lag_ms:
         fitted("lag_ms", rig.lag_ms, "ms", "a fast step in the cell before it conducts", "lag_ms")
         if latency := rig.chain.latency_ms:
@@ -82,8 +80,7 @@ def allowed_for(artefacts: Mapping[str, Artefact]) -> str:
     parts = []
     for source in ("stated", "read", "measured", "fitted"):
         phrases = [
-            _PHRASES[name].format(value=one.value, unit=one.unit).replace("  ", " ").strip()
-            + " (at its limit)" * one.at_limit
+            _phrase(name, one) + " (at its limit)" * one.at_limit
             for name, one in artefacts.items()
             if one.source == source and name in _PHRASES
         ]
@@ -92,22 +89,10 @@ def allowed_for(artefacts: Mapping[str, Artefact]) -> str:
     return f"It allows for the rig and the cell's history: {'; '.join(parts)}." if parts else ""
 
 
-def rig_notes(artefacts: Mapping[str, Artefact], recordings: Sequence[Recording]) -> list[str]:
-    """Warnings that the values themselves do not give."""
-    if "rundown" in artefacts and _is_ramped(recordings):
-        return [
-            "The input's level changes in one direction from sweep to sweep, so the fitted rundown "
-            "is confounded with the effect of that level. Record the levels in a shuffled order."
-        ]
-    return []
-
-
-def _is_ramped(recordings: Sequence[Recording]) -> bool:
-    """True if the strongest input only rises, or only falls, and no repeats show rundown alone."""
-    if any(r.repeats is not None and len(r.repeats) > 1 for r in recordings):
-        return False
-    changes = np.diff([np.abs(r.stimulus.input).max() for r in recordings])
-    return bool(changes.any() and ((changes >= 0).all() or (changes <= 0).all()))
+def _phrase(name: str, one: Artefact) -> str:
+    if name == "rundown" and one.value < 0:
+        return f"a run-up of {-one.value:.2%} a sweep"
+    return _PHRASES[name].format(value=one.value, unit=one.unit).replace("  ", " ").strip()
 
 
 def _rms(values: Array) -> float:

@@ -27,6 +27,7 @@ MAX_DELAY_MS = 50.0
 _MAX_LOG_GAIN = 5.0
 # Ten times the rundown of a usual recording. Faster than this, a cell is lost within a round.
 _MOST_RUNDOWN = 0.1
+_MOST_RUN_UP = 0.05  # as when the access improves, or the cell fills from the pipette
 # The share of the driving force that may be lost at the largest current. Past a third, few would
 # keep the cell. Below that, the limit is what a poor pipette loses of a small driving force.
 _MOST_LOST, _MOST_LOST_IF_KNOWN = 0.35, 0.6
@@ -170,11 +171,10 @@ class RigLimits:
         free = [n for n in self.open.observation.free if n != "retention" or n in fitted.free]
         return self.coordinates(replace(fitted, free=tuple(free)))
 
-    def at_most(self, name: str, observation: Observation) -> bool:
-        """True if that value is at the top of its range."""
-        return (
-            name in self._ranges and getattr(observation, name) >= 0.999 * self._ranges[name].high
-        )
+    def at_limit(self, name: str, observation: Observation) -> bool:
+        """True if that value is at an end of its range, other than 0."""
+        ends = self._ranges[name][:2] if name in self._ranges else ()
+        return any(getattr(observation, name) / end >= 0.999 for end in ends if end)
 
     def _known(self, recordings: Sequence[Recording], settings: FitSettings) -> dict[str, Known]:
         known = {}
@@ -216,7 +216,9 @@ class RigLimits:
             ranges["retention"] = Range(0.0, 1.0, 1.0)
             self.simplifications += [{"retention": 0.0}, {"retention": 1.0}]
         if len(sweeps) > 1 and not settings.gain:
-            ranges["rundown"] = Range(0.0, _MOST_RUNDOWN, 1 / len(sweeps))
+            # Run-up is rare, and under ordered levels any scheme could use it to bend their effect.
+            run_up = 0.0 if is_ramped(recordings) else _MOST_RUN_UP
+            ranges["rundown"] = Range(-run_up, _MOST_RUNDOWN, 1 / len(sweeps))
             self.simplifications.append({"rundown": 0.0})
         # Where the input is the voltage, the lost voltage changes the rates too.
         lit = all((r.stimulus.input >= 0).all() for r in recordings)
@@ -255,6 +257,14 @@ class RigLimits:
             return most
         mohm = series.value if series else _POOR_SERIES_MOHM
         return min(most, mohm * self.peak * per_na / _SMALL_DRIVE_MV)
+
+
+def is_ramped(recordings: Sequence[Recording]) -> bool:
+    """True if the strongest input only rises, or only falls, and no repeats show rundown alone."""
+    if any(r.repeats is not None and len(r.repeats) > 1 for r in recordings):
+        return False
+    changes = np.diff([np.abs(r.stimulus.input).max() for r in recordings])
+    return bool(changes.any() and ((changes >= 0).all() or (changes <= 0).all()))
 
 
 def _is_clamped_current(model: Model, recordings: Sequence[Recording]) -> bool:

@@ -25,7 +25,7 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import binned, departures, measure_noise
+from odesim.fitting.statistics.noise import binned, departures
 from odesim.fitting.statistics.residuals import split_repeats
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.predictor import Predictor
@@ -39,6 +39,10 @@ _RESTORATIONS = 4
 # The rig's stages join the samples by straight lines. Without any noise, that moved a rate of
 # ChR2-like cells sampled at 10 kHz by about this share.
 _RIG_ERROR = 0.0015
+# If an artefact that was left out is real, the truth scatters about the moved fit. An interval must
+# then span that move and 1.6 deviations more. This divisor gives that to within a tenth, for moves
+# up to the 3.7 deviations at which the artefact would have been kept.
+_MOVE_PER_DEVIATION = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,7 @@ class _Scatter:
         #: The derivatives of each recording's mean, and of its repeats' departures from that.
         slopes, apart = ([binned(p, width) for p in parts] for parts in self._slopes(recordings))
         plain = fit.without_artefacts(recordings)
-        noise, covariance = measure_noise(plain)
+        noise, covariance = fit.noise_in(plain)
         peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
         self.floor = (_SOLVER_ERROR * peak) ** 2
 
@@ -164,7 +168,7 @@ class _Scatter:
         )
         pairs = [*zip(basis, means, strict=True), *zip(apart, left, strict=False)]
         move = np.sum([np.tensordot(e, part, 2) for part, e in pairs], axis=0)
-        self.blocks.append((move[None, None] / 2, math.inf))  # an interval spans two deviations
+        self.blocks.append((move[None, None] / _MOVE_PER_DEVIATION, math.inf))
         if apart:
             noise = autocovariance([e / math.sqrt(1 - 1 / e.shape[1]) for e in left])
             self.blocks.append((_root(stationary_scatter(apart, noise)), math.inf))

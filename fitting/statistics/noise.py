@@ -57,13 +57,15 @@ def estimate_noise(recordings: Sequence[Recording]) -> Noise:
     return measure_noise(recordings)[0]
 
 
-def measure_noise(recordings: Sequence[Recording]) -> tuple[Noise, Array]:
-    """The estimate, and its autocovariance."""
+def measure_noise(recordings: Sequence[Recording], holding: bool = False) -> tuple[Noise, Array]:
+    """The estimate, and its autocovariance. `holding` says that a fit gives each sweep its own
+    holding current."""
     if repeated := [d for r in recordings if (d := departures(r)) is not None]:
         series = [np.moveaxis(d, 0, 1) * math.sqrt(len(d)) for d in repeated]
         return _of_series(series, sum(d.size - d[0].size for d in repeated), REPEATS)
     if baselines := [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]:
-        # They are centred together, since an offset between sweeps is noise to a fit too.
+        # An offset between sweeps is noise to a fit too, unless each has its own holding current.
+        baselines = [b - holding * b.mean(axis=0) for b in baselines]
         centre = np.concatenate(baselines).mean(axis=0)
         return _of_series([b - centre for b in baselines], sum(b.size for b in baselines), BASELINE)
     bends = np.concatenate([np.diff(r.output[r.counted], 2, axis=0).ravel() for r in recordings])

@@ -47,7 +47,7 @@ def read_calibration(
             f'{path} goes up to {volts.max():g} V. If that is mV, title the column "drive (mV)".'
         )
     table = np.unique(np.vstack([[0.0, 0.0], np.c_[volts, light.values]]), axis=0)
-    if len(table) < 2 or (table < 0).any():
+    if not table[:, 1].any() or (table < 0).any():
         raise InputError(f"{path} has no light, or has negative values. {_FORM}")
     rises = np.diff(table, axis=0) > 0
     if not (sound := rises[:, 0] & (rises[:, 1] | (table[1:, 1] == 0))).all():

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,16 @@ from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import quote
 from odesim.io.trace import LARGEST, Trace
 from odesim.io.units import conversion, dimension, format_title
-from odesim.recording import Array, SignalLabel
+from odesim.recording import Array, SignalLabel, Stimulus
 
 # As fractions of the signal's range over all sweeps. Detectors' offsets are some percent of it.
 _LARGEST_OFFSET = 0.1  # a floor above this is a background light
 _LARGEST_SHIFT = 0.02  # the dark level moves no further from one sweep to another
 _MOST_NOISE = 0.1  # with more, no light stands clear of the floor: it is a noise stimulus
 _MEMBRANE_VOLTS = 0.25  # no membrane holds more, so a larger signal is no potential
+# A fall within the first time moves a closing rate by under 3%, and a 2 kHz filter takes 0.17 ms.
+# One that takes longer than the second is meant.
+_SLOW_FALL_MS, _RAMP_MS = 0.25, 5.0
 _GAIN_ERROR = 0.01  # a recorded copy of a drive may read this fraction above or below the drive
 
 
@@ -44,6 +48,7 @@ def clean_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
         if settings.dark != "none":
             channel.clean()
         channel.note_negative_light()
+        channel.note_slow_edges()
         for trace in group:
             trace.is_light = channel.is_light
 
@@ -86,6 +91,24 @@ def calibrate_light(traces: Sequence[Trace], settings: ReadSettings) -> None:
             )
 
 
+def drive_for(light: Stimulus, settings: ReadSettings) -> Stimulus:
+    """The LED's drive in V that gives this light, by the table of `read.calibration`.
+
+    Raises:
+        InputError: If the light goes beyond the table.
+    """
+    path = Path(os.path.expanduser(settings.calibration or ""))
+    volts, levels, _ = read_calibration(path, settings)
+    if light.input.min() < 0 or light.input.max() > levels[-1]:
+        raise InputError(
+            f"{path} gives light from 0 to {levels[-1]:g}, and the stimulus goes beyond that. Keep "
+            "stimulus.low and stimulus.high within it, or extend the table."
+        )
+    threshold = np.count_nonzero(levels == 0) - 1  # the last row that is still dark
+    drive = np.interp(light.input, levels[threshold:], volts[threshold:]) * (light.input > 0)
+    return replace(light, input=drive, channel=SignalLabel("LED drive", "V"))
+
+
 def _is_named_as_light(channel: SignalLabel) -> bool:
     """An "intensity" in pA is that of a current, while a "photodiode" in pA is light."""
     others = [word for word in names.words(channel.name) if word != "intensity"]
@@ -100,6 +123,16 @@ def _without_gaps(values: Array) -> Array:
     if known.all():
         return values
     return np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+
+
+def _quickest_fall(light: Array) -> float:
+    """The fewest samples that lie between 90% and 10% of the peak on a way down. It is infinite
+    if the light never falls so far."""
+    light = np.nan_to_num(light, nan=0, posinf=0, neginf=0)
+    bright = light > 0.9 * light.max()
+    outer = np.flatnonzero(bright | (light < 0.1 * light.max()))
+    falls = bright[outer[:-1]] & ~bright[outer[1:]]
+    return float(np.diff(outer)[falls].min() - 1) if falls.any() else np.inf
 
 
 class _InputChannel:
@@ -144,6 +177,18 @@ class _InputChannel:
                     "light can. Set read.dark to its reading in the dark, and read.invert=true if "
                     "light lowers the reading."
                 )
+
+    def note_slow_edges(self) -> None:
+        """Warn of measured light that switches slowly. A fit can delay the response, as a rig
+        does, but cannot undo the lag of a detector."""
+        measured = [t for t in self.traces if t.dark and t.dark.noise and self.is_light]
+        fall_ms = min((_quickest_fall(t.values["input"]) * t.dt for t in measured), default=0.0)
+        if _SLOW_FALL_MS < fall_ms < _RAMP_MS:
+            self._note(
+                f"The light {self.name} takes about {fall_ms:.2g} ms to fall from 90% to 10%. If "
+                "that is its detector's lag and not the light's own, fast rates will be biased and "
+                "larger schemes favoured. Then use the LED's drive, or give read.pulses."
+            )
 
     def _show(self, value: float, digits: int = 3) -> str:
         return f"{value + 0.0:.{digits}g} {self.channel.unit}".strip()

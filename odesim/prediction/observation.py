@@ -25,7 +25,7 @@ class Observation:
     Attributes:
         retention: In a gap the cell follows its own equations. Of the departure from rest that
             those leave after `retention_ms`, it keeps this share: 1 is all, and 0 starts afresh.
-        rundown: The share of the conductance that each sweep takes away.
+        rundown: The share of the conductance that each sweep takes away. Below 0 it is run-up.
         compression: Series resistance over driving force, in 1 / the output's unit.
         lag_ms: The lag of the rig's unknown parts together.
         clamp_share: The share of that lag which is series resistance times capacitance.

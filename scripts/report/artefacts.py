@@ -13,7 +13,7 @@ _SHOWN: dict[str, tuple[str, float, str | None]] = {
     "lag_ms": ("Lag of the unknown parts", 1, None),
     "latency_ms": ("Of that, latency", 1, None),
     "lost_driving_force": ("Driving force lost at the peak", 100, "%"),
-    "rundown": ("Rundown in a sweep", 100, "%"),
+    "rundown": ("Rundown in a sweep (below 0: run-up)", 100, "%"),
     "retention": ("State kept through a gap", 100, "%"),
     "holding": ("Holding current, mean", 1, None),
     "drift": ("Drift in a sweep, RMS", 1, None),
@@ -54,7 +54,8 @@ def _assumed(config: Mapping[str, Any]) -> str:
         return "With fit.artefacts=none, the rig is taken as ideal, and each sweep as from rest."
     return (
         "Assumed: the filter is a four-pole Bessel, the rates ignore the voltage that the pipette "
-        "loses, each sweep runs down by the same share, and the rig's unknown parts lag by at most "
+        "loses, each sweep runs down by the same share, a sweep after a rest of unknown length "
+        "starts fully recovered, and the rig's unknown parts lag by at most "
         f"{config['amplifier']['max_lag_ms']:g} ms. A fitted artefact is kept only where the data "
         "call for it."
     )

@@ -34,7 +34,9 @@ def announce(notes: Iterable[str]) -> None:
 
 
 def fit_notes(fits: Mapping[str, "Fit"]) -> list[str]:
-    return [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
+    """Each begins with the name of the model that it is about."""
+    pairs = ((name, note) for name, fit in fits.items() for note in fit.notes)
+    return [note if note.startswith(f"{name} ") else f"{name}: {note}" for name, note in pairs]
 
 
 def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[str, Any]:

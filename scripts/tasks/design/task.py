@@ -1,9 +1,13 @@
 """`odesim design`: rank candidates on old recordings, and design the next stimulus."""
 
+import numpy as np
+
 from odesim import control
 from odesim.export import write_atf
-from odesim.io import write_stimulus
+from odesim.io import ReadSettings, write_stimulus
+from odesim.io.light import drive_for
 from odesim.models.files import load_model
+from odesim.recording import Stimulus
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
@@ -20,6 +24,9 @@ def run(job: Job) -> None:
     given = {key: value for key, value in config["stimulus"].items() if value is not None}
     with named_as_typed(config, "stimulus"):
         space = control.StimulusSpace.like(recordings, **given)
+    read = ReadSettings(**config["read"])
+    if read.calibration:  # so that light beyond the table is refused before the fits
+        drive_for(Stimulus(np.array([space.low, space.high]), 1.0), read)
     from odesim.fitting import uncertainty
 
     models = [load_model(name) for name in config["candidates"]]
@@ -58,7 +65,11 @@ def run(job: Job) -> None:
         results.announce(notes)
 
         write_stimulus(folder.file("next_stimulus.csv"), stimulus)
-        clampex = write_atf(folder.file("next_stimulus.atf"), stimulus)
+        drive = drive_for(stimulus, read) if read.calibration else stimulus
+        clampex = write_atf(folder.file("next_stimulus.atf"), drive)
+        if read.calibration:
+            write_stimulus(folder.file("next_drive.csv"), drive)
+            clampex += " It holds the LED's drive in V, as next_drive.csv does."
         results.store_models(folder, fits)
         expected = {name: fit.predict(stimulus) for name, fit in fits.items()}
         bands = {name: one.band(stimulus) for name, one in uncertainties.items()}

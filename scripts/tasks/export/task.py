@@ -40,7 +40,9 @@ def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -
     models, stimulus, unit = [], None, config["unit"]
     if stored:
         models = [*stored.path.glob("fitted.yaml"), *sorted(stored.path.glob("models/*.yaml"))]
-        stimulus = next(stored.path.glob("next_stimulus.csv"), None)
+        # Clampex plays volts, so the drive goes before the light where a run has both.
+        designed = (stored.path / name for name in ("next_drive.csv", "next_stimulus.csv"))
+        stimulus = next((path for path in designed if path.exists()), None)
         files["run.nwb"] = _write_run(place / "run.nwb", stored, models)
         unit = unit or stored.read_recording(1).channel.unit
     if config["model"] and not unit:
