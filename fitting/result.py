@@ -14,7 +14,6 @@ from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
 from odesim.fitting.artefacts.search import Found
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
-from odesim.fitting.statistics.noise import Noise, measure_noise
 from odesim.models.base import Model
 from odesim.prediction.experiment import lead_of, single_sweeps
 from odesim.prediction.observation import IDEAL, Observation
@@ -112,10 +111,6 @@ class Fit:
         """The recordings of this fit, less their baselines and less what it explains of the
         differences between repeats. What then differs between repeats is noise."""
         return [one.plain for one in self._explained] or list(recordings)
-
-    def noise_in(self, recordings: Sequence[Recording]) -> tuple[Noise, Array]:
-        """The noise in recordings that are `without_artefacts`, and its autocovariance."""
-        return measure_noise(recordings, self.observation.baseline.holding)
 
     def residuals(self, recordings: Sequence[Recording]) -> list[Array]:
         """What it leaves unexplained in each single sweep, as (samples, outputs)."""
@@ -232,8 +227,10 @@ def baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) 
         parts.append((recording.output[lead] - y[lead])[recording.counted[lead]].ravel())
     gaps = np.concatenate(parts)
     slight = _SLIGHT_OFFSET * max(np.abs(r.output[r.counted]).max() for r in recordings)
-    clear = len(gaps) > 10 and abs(gaps.mean()) > max(2 * gaps.std(), slight)
-    return float(gaps.mean()) if clear else 0.0
+    if len(gaps) <= 10:
+        return 0.0
+    noise = np.concatenate([part - part.mean() for part in parts if part.size]).std()
+    return float(gaps.mean()) if abs(gaps.mean()) > max(2 * noise, slight) else 0.0
 
 
 def _flags(problem: FitProblem, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:

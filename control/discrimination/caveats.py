@@ -6,7 +6,7 @@ measurement of it, tells them apart, so a verdict says which side of that limit 
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from odesim.control.discrimination.evidence import MARGIN, Evidence
@@ -15,11 +15,14 @@ from odesim.fitting.artefacts.description import allowed_for
 from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.module import fit_to_standard
 from odesim.fitting.result import Fit
+from odesim.recording import Amplifier
 
 # Past this no patch clamp would be used for kinetics: 50 MΩ with 100 pF.
 _SLOWEST_RIG_MS = 5.0
 _STARTS = 16  # a model that made up for a lag may have to leave the minimum that it found
 _MOST = 0.5  # of a lead: a slower rig that explains less than this does not call it into question
+_SLOWER = (1.0, 1.5, 2.0, 3.0)  # times the limit on the lag
+_SLOW_SERIES_MOHM = 15.0
 _NO_LEAD = 0.005  # of the signal's range: a larger lead has survived, however poor its odds
 _MEASUREMENTS = {
     "filter_hz": "the filter's cut-off",
@@ -60,33 +63,69 @@ def _against_a_slower_rig(
     leader: Fit, rival: Fit, evidence: Evidence, seed: int, deadline: float
 ) -> str:
     name, other, amplifier = leader.model.name, rival.model.name, leader.settings.amplifier
-    lead = rival.rmse**2 - leader.rmse**2
-    if not lead > (MARGIN * evidence.signal_range) ** 2:
+    lead, margin = rival.rmse**2 - leader.rmse**2, MARGIN * evidence.signal_range
+    if not lead > margin**2:
         return ""
     known = leader.observation.known_clamp_ms + leader.observation.known_filter_ms
     limit = f"{amplifier.max_lag_ms:g} ms" + f" beyond the known {known:.2g} ms" * bool(known)
-    survives = f"The lead of {name} over {other} survives a rig's lag of up to {limit}"
-    if rival.artefacts and not ("lag_ms" in rival.artefacts and rival.artefacts["lag_ms"].at_limit):
-        return f"{survives}, and no slower rig would explain it."
+    start = f"The lead of {name} over {other} survives a rig's lag of up to {limit}"
     slowest = max(_SLOWEST_RIG_MS, 2 * amplifier.max_lag_ms)
-    settings = replace(
-        rival.settings, starts=_STARTS, amplifier=replace(amplifier, max_lag_ms=slowest)
-    )
-    how = seed, rival, deadline - time.monotonic(), None
-    slower = fit_to_standard(rival.model, rival.recordings, settings, leader, *how)
-    explained, lag = (rival.rmse**2 - slower.rmse**2) / lead, slower.observation.lag_ms
-    if not explained >= _MOST or lag <= amplifier.max_lag_ms:
-        return f"{survives}, and no slower rig would explain it."
-    what = "that lead" if (1 - explained) * lead <= (MARGIN * evidence.signal_range) ** 2 else ""
+    refits = []
+    if not rival.artefacts or ("lag_ms" in rival.artefacts and rival.artefacts["lag_ms"].at_limit):
+        freed = replace(amplifier, max_lag_ms=slowest)
+        refits.append(_refit(rival, freed, _STARTS, leader, seed, deadline))
+    if evidence.fitted.misfit(name) > margin:
+        refits += _behind_slow_clamps(rival, leader, seed, deadline)
+    slower = min(refits, key=lambda fit: fit.rmse, default=rival)
+    allowed = [fit for fit in refits if _lag_ms(fit) <= 1.001 * (known + amplifier.max_lag_ms)]
+    if enough := [fit for fit in allowed if fit.rmse**2 - leader.rmse**2 <= margin**2]:
+        start = f"The lead of {name} is in doubt, since a refit of {other} is as good"
+        slower = enough[0]
+    explained = (rival.rmse**2 - slower.rmse**2) / lead
+    if not (enough or explained >= _MOST) or _lag_ms(slower) <= _lag_ms(rival):
+        return f"{start}{', and no slower rig would explain it' * (not enough)}."
+    what = "that lead" if (1 - explained) * lead <= margin**2 else ""
     errors = (amount(one.rmse, leader.recordings[0]) for one in (slower, leader))
     more, remedy = "", _remedy(leader)
-    if lag >= 0.999 * slowest:
+    if slower.observation.lag_ms >= 0.999 * slowest:
         more, remedy = " or more", "No amplifier is so slow. For a shutter, set fit.delay=true."
     return (
-        f"{survives}. But a rig that lags by {known + lag:.2g} ms{more} in all would explain "
-        f"{what or f'{explained:.0%} of that lead in squared error'}: {other} would then have an "
-        f"error of {' against '.join(errors)}. {remedy}"
+        f"{start}. {'A' if enough else 'But a'} rig that lags by {_lag_ms(slower):.2g} ms{more} in "
+        f"all would explain {what or f'{explained:.0%} of that lead in squared error'}: {other} "
+        f"would then have an error of {' against '.join(errors)}. {remedy}"
     )
+
+
+def _behind_slow_clamps(rival: Fit, leader: Fit, seed: int, deadline: float) -> Iterator[Fit]:
+    """The rival with a lag that it cannot drop, for where even the leader leaves a misfit.
+
+    That misfit counts as noise, so a fit drops a lag that would explain much of the lead. And a
+    scheme that imitates the lag with a state of its own never sees the rig's as a gain.
+    """
+    stated, known = rival.settings.amplifier, rival.artefacts
+    if rival.observation.known_clamp_ms or not stated.max_lag_ms:
+        return
+    if not (mohm := known["series_mohm"].value if "series_mohm" in known else _SLOW_SERIES_MOHM):
+        return
+    for factor in _SLOWER:
+        pf = min(1000 * factor * stated.max_lag_ms / mohm, 1e6)
+        clamp = replace(stated, series_mohm=mohm, membrane_pf=max(pf, 0.01), max_lag_ms=0.0)
+        starts = rival.settings.starts if factor == 1 else _STARTS
+        yield (rival := _refit(rival, clamp, starts, leader, seed, deadline))
+
+
+def _refit(
+    rival: Fit, amplifier: Amplifier, starts: int, leader: Fit, seed: int, deadline: float
+) -> Fit:
+    settings = replace(rival.settings, starts=starts, amplifier=amplifier)
+    how = seed, rival, deadline - time.monotonic(), None
+    return fit_to_standard(rival.model, rival.recordings, settings, leader, *how)
+
+
+def _lag_ms(fit: Fit) -> float:
+    """Of the whole rig, known and fitted."""
+    rig = fit.observation
+    return rig.known_clamp_ms + rig.known_filter_ms + rig.lag_ms
 
 
 def _if_the_lag_is_the_cells(leader: Fit, larger: Fit, evidence: Evidence) -> str:

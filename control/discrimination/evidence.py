@@ -14,7 +14,7 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import RESOLUTION, Noise, departures
+from odesim.fitting.statistics.noise import RESOLUTION, Noise, departures, measure_noise
 from odesim.recording import Array, Recording
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Evidence:
     ) -> "Evidence":
         best = min(fits.values(), key=lambda fit: fit.rmse)
         plain = best.without_artefacts(recordings)
-        noise, covariance = best.noise_in(plain)
+        noise, covariance = measure_noise(plain, "holding" in best.artefacts)
         outputs = [recording.output[recording.counted] for recording in plain]
         samples, signal_range = sum(o.size for o in outputs), _range(outputs, noise)
         # If no model is exact, small differences between them prove little. So what the best fit

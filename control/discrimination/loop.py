@@ -147,7 +147,7 @@ class Discrimination:
             self.fits = fitter.refit(self.fits, recordings, began + _FIT_SHARE * budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
             best = min(self.fits.values(), key=lambda f: f.rmse)
-            plain, holding = best.without_artefacts(recordings), best.observation.baseline.holding
+            plain, holding = best.without_artefacts(recordings), "holding" in best.artefacts
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
             notes.append(

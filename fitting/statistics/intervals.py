@@ -25,7 +25,7 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import binned, departures
+from odesim.fitting.statistics.noise import binned, departures, measure_noise
 from odesim.fitting.statistics.residuals import split_repeats
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.predictor import Predictor
@@ -107,7 +107,7 @@ class _Scatter:
         #: The derivatives of each recording's mean, and of its repeats' departures from that.
         slopes, apart = ([binned(p, width) for p in parts] for parts in self._slopes(recordings))
         plain = fit.without_artefacts(recordings)
-        noise, covariance = fit.noise_in(plain)
+        noise, covariance = measure_noise(plain, "holding" in fit.artefacts)
         peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
         self.floor = (_SOLVER_ERROR * peak) ** 2
 

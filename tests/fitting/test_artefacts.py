@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from odesim import Amplifier, InputError, Recording, Stimulus, load_model
+from odesim.control.discrimination.evidence import Evidence
 from odesim.fitting import FitSettings, fit, uncertainty
+from odesim.fitting.artefacts.description import allowed_for
 from odesim.hardware import Artefacts, Repetition, VirtualCell
 from odesim.models.files import parse_model
 from odesim.solvers import respond
@@ -136,8 +138,9 @@ def test_single_sweeps_with_rests_between_them_give_the_recovery():
 def test_a_slow_rig_is_held_to_the_limit_unless_it_is_stated():
     slow = {"filter_hz": 600, "series_mohm": 6, "membrane_pf": 40}
     recordings = record(Artefacts(**slow))
-    unknown = fit(parse_model(CELL), recordings, BLIND).artefacts["lag_ms"]
-    assert (unknown.value, unknown.at_limit) == (0.5, True)
+    unknown = fit(parse_model(CELL), recordings, BLIND)
+    assert (unknown.artefacts["lag_ms"].value, unknown.artefacts["lag_ms"].at_limit) == (0.5, True)
+    assert any("State amplifier.filter_hz" in note for note in unknown.notes)
     stated = fit(parse_model(CELL), recordings, replace(BLIND, amplifier=Amplifier(**slow)))
     assert stated.parameters["a"] == pytest.approx(TRUTH["a"], rel=0.02)
     assert "lag_ms" not in stated.artefacts
@@ -169,12 +172,7 @@ def test_a_wrong_models_misfit_under_a_50_hz_train_is_not_taken_for_hum():
 
 
 def test_rundown_under_rising_light_is_called_confounded():
-    model, recordings = parse_model(CELL), []
-    for number, level in enumerate([0.1, 0.3, 1, 3]):
-        light = Stimulus(level * stimuli()[0].input, 0.1)
-        noise = NOISE * np.random.default_rng(number).standard_normal(len(light))
-        recordings.append(Recording(light, 0.95**number * respond(model, light) + noise))
-    result = fit(model, recordings, BLIND)
+    result = fit(parse_model(CELL), single_sweeps([0.1, 0.3, 1, 3], 0.95, rest_ms=None), BLIND)
     assert result.artefacts["rundown"].value == pytest.approx(0.05, rel=0.05)
     assert "level" in result.artefacts["rundown"].confounded_with
     assert any("shuffled" in note for note in result.notes)
@@ -225,3 +223,54 @@ def test_a_neuron_is_fitted_bare_and_told_that_the_amplifier_is_not_used():
 def test_an_amplifier_in_the_wrong_unit_is_refused(given):
     with pytest.raises(InputError, match=next(iter(given))):
         Amplifier(**given)
+
+
+def single_sweeps(levels, factor=1.0, holding=0.0, rest_ms=1e6):
+    """Fully recovered sweeps, each `factor` times as large as the one before."""
+    model, recordings = parse_model(CELL), []
+    for number, level in enumerate(levels):
+        light = Stimulus(level * stimuli()[0].input, 0.1)
+        noise = NOISE * np.random.default_rng(number).standard_normal(len(light))
+        output = factor**number * respond(model, light) + holding + noise
+        recordings.append(Recording(light, output, rest_ms=rest_ms))
+    return recordings
+
+
+def test_run_up_is_fitted_unless_rising_light_could_pass_for_it():
+    result = fit(parse_model(CELL), single_sweeps([1, 0.1, 3, 0.3], 1.03), BLIND)
+    assert values(result) == pytest.approx({"rundown": -0.03}, rel=0.05)
+    assert result.parameters["b"] == pytest.approx(TRUTH["b"], rel=0.01)
+    assert "a run-up of" in allowed_for(result.artefacts)
+    rising = fit(parse_model(CELL), single_sweeps([0.1, 0.3, 1, 3], 1.03), BLIND)
+    assert values(rising).get("rundown", 0) >= 0
+
+
+@pytest.mark.parametrize(("factor", "limit"), [(0.8, 0.1), (1.1, -0.05)])
+def test_a_change_from_sweep_to_sweep_beyond_the_limits_names_the_gains(factor, limit):
+    result = fit(parse_model(CELL), single_sweeps([1, 0.1, 3, 0.3], factor), BLIND)
+    assert values(result)["rundown"] == pytest.approx(limit)
+    assert any("fit.gain=true" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("rest_ms", [None, 1e6])
+def test_unknown_rests_get_a_note(rest_ms):
+    result = fit(parse_model(CELL), single_sweeps([1, 0.1], holding=0.1, rest_ms=rest_ms), BLIND)
+    assert ["read.rest_ms" in note for note in result.notes] == [True] * (rest_ms is None)
+
+
+@pytest.mark.parametrize("name", ["opsin3_hill", "opsin4_hill"])
+def test_a_holding_current_does_not_hide_a_response_of_the_other_sign(name):
+    inward = single_sweeps([1, 0.1, 3], holding=-0.2, rest_ms=5000)
+    result = fit(load_model(name), [replace(r, output=-r.output) for r in inward], BLIND)
+    assert any("sign of the data" in note for note in result.notes)
+
+
+def test_misfit_that_a_holding_current_takes_up_is_named_and_is_no_noise():
+    text = "states: [C, O]\nstart: C\nparameters: {a: 1, g: -1}\noutput: g * O\n"
+    without_a_tail = parse_model(text + "transitions: {C -> O: a * u, O -> C: 5}")
+    recordings = single_sweeps([1, 0.1, 3], holding=-0.2)
+    result = fit(without_a_tail, recordings, BLIND)
+    assert result.artefacts["holding"].value < -0.22
+    assert any("not the cell's own" in note for note in result.notes)
+    noise = Evidence.of({"wrong": result}, recordings).fitted.noise
+    assert noise.deviation == pytest.approx(NOISE, rel=0.1)

@@ -1,5 +1,7 @@
 """`fit` and `design` on recordings that went through a rig."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -85,3 +87,22 @@ def test_the_ranking_on_chr2_says_what_a_rigs_lag_does_to_the_lead(
     result = read_result(tmp_path / "run")
     assert result["ranking"] == ["opsin6_hill", "opsin4_hill", "opsin3_hill"]
     assert "The lead of opsin6_hill over opsin4_hill survives a rig's lag" in result["summary"]
+    # Fits behind stated lags from 0.1 to 1.5 ms, each from 256 starts, are best at 0.7 to 1 ms.
+    lag = re.search(r"But a rig that lags by (\S+) ms in all would explain", result["summary"])
+    assert 0.6 <= float(lag[1]) <= 1
+    assert "A verdict tolerates 0.50%" in result["summary"]
+    assert "The rests between sweeps are unknown" in result["summary"]
+
+
+@pytest.mark.usefixtures("filtered_steps")
+def test_clampex_gets_volts_where_the_light_is_calibrated(odesim, tmp_path):
+    (tmp_path / "led.txt").write_text("drive (V),light (mW)\n10,1\n")
+    design = ("design", "pair=3v4", "data=cell", "read.calibration=led.txt", "fit.starts=8")
+    refused = odesim(*design, "stimulus.high=2")
+    assert refused.status == 2 and "goes beyond" in refused.err
+    odesim.succeeds(*design, "out=run")
+    odesim.succeeds("export", "run=run", "out=exported")
+    assert read_stimulus(tmp_path / "run/next_stimulus.csv").input.max() == pytest.approx(0.8)
+    for name in ("run/next_stimulus.atf", "exported/stimulus.atf"):
+        drive = read_stimulus(tmp_path / name)
+        assert (drive.input.max(), drive.channel.unit) == (pytest.approx(8), "V")

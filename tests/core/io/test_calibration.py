@@ -5,6 +5,8 @@ import pytest
 
 from odesim.errors import InputError
 from odesim.io import ReadSettings, read_recordings
+from odesim.io.light import drive_for
+from odesim.recording import Stimulus
 
 TABLE = "drive (V),light (mW)\n1,2\n2,10\n4,14\n"
 
@@ -69,3 +71,17 @@ def test_the_chrimson_workbook_gives_the_light_of_its_rows(shared_data):
         read(calibration_column="LED_630_50%")
     (first,) = read(calibration_column="LED_630_50%", calibration_sheet="Sheet1", sweeps=[1])
     assert first.stimulus.input.max() == pytest.approx(2.189, rel=1e-3)
+
+
+def test_a_table_without_any_light_is_refused(read):
+    with pytest.raises(InputError, match="has no light"):
+        read(1, table="drive (V),light (mW)\n1,0\n2,0\n")
+
+
+def test_light_goes_back_to_the_drive_that_gives_it(tmp_path):
+    (tmp_path / "led.csv").write_text("drive (V),light (mW)\n1,0\n2,10\n4,14\n")
+    settings = ReadSettings(calibration=tmp_path / "led.csv")
+    drive = drive_for(Stimulus(np.array([0, 5, 12, 14]), 0.1), settings)
+    assert (drive.input.tolist(), drive.channel.unit) == ([0, 1.5, 3, 4], "V")
+    with pytest.raises(InputError, match="from 0 to 14"):
+        drive_for(Stimulus(np.array([0, 15]), 0.1), settings)

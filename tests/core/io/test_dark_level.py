@@ -1,5 +1,7 @@
 """Recorded light is made from known light, with an offset and noise, and must give it back."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -245,3 +247,11 @@ def test_the_chrimson_drive_is_seven_flashes_of_5_ms(shared_data):
         np.testing.assert_allclose(np.unique(light), [0, 0.5 * number], rtol=2e-3)
         np.testing.assert_array_equal(np.flatnonzero(light), 23817 + np.arange(100))
     assert light.max() == 3.5
+
+
+@pytest.mark.parametrize(("tau_ms", "noted"), [(0.05, False), (0.3, True), (1, True), (10, False)])
+def test_light_that_is_measured_through_a_slow_detector_gets_a_note(read, tau_ms, noted):
+    kept = np.exp(-DT / tau_ms)
+    (found,) = read(signal.lfilter([1 - kept], [1, -kept], FLASH) + 0.02 + noise())
+    times = [float(t) for t in re.findall(r"takes about (\S+) ms", " ".join(found.notes))]
+    assert times == pytest.approx([tau_ms * np.log(9)] * noted, abs=1.5 * DT)
