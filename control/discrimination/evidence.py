@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _FEWEST_INDEPENDENT = 50  # samples; with fewer, the penalty for a parameter would vanish
 #: Behind a rig, a lead under this share of the signal's range is no lead. The rig's model is never
-#: exact, and a larger scheme soaks up what it leaves: on simulated rigs, up to half of this.
+#: exact, and a larger scheme soaks up what it leaves: on simulated rigs, up to a fifth of this.
 MARGIN = 0.001
 _CERTAIN = 1e12  # log odds; finite, so that they can be summed
 
