@@ -18,7 +18,8 @@ Case = dict[str, Any]
 def parser(description: str | None) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     made.add_argument("--seed", type=int, default=0, help="the first seed")
-    made.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    made.add_argument("--jobs", type=int, default=1, help="processes")
+    made.add_argument("--threads", type=int, default=1, help="in each process")
     made.add_argument("--journal", type=Path, help="a file of results to add to, and to go on from")
     return made
 
@@ -31,7 +32,8 @@ def run_all(
     lines = path.read_text(encoding="utf-8").splitlines() if path and path.exists() else []
     done = [entry for entry in map(json.loads, lines) if entry["case"] in cases]
     known = [entry["case"] for entry in done]
-    for entry in _results(run, [case for case in cases if case not in known], options.jobs):
+    timed = partial(_timed, run, options.threads)
+    for entry in _results(timed, [case for case in cases if case not in known], options.jobs):
         done.append(entry)
         about = " ".join(map(str, entry["case"].values()))
         print(f"{len(done)}/{len(cases)} {about}: {entry['outcome']}, {entry['recordings']}")
@@ -45,11 +47,11 @@ def run_all(
 def _results(run: Callable[[Case], Case], cases: Sequence[Case], jobs: int) -> Iterator[Case]:
     with ExitStack() as stack:
         pool = jobs > 1 and stack.enter_context(multiprocessing.get_context("spawn").Pool(jobs))
-        yield from (pool.imap_unordered if pool else map)(partial(_timed, run), cases)
+        yield from (pool.imap_unordered if pool else map)(run, cases)
 
 
-def _timed(run: Callable[[Case], Case], case: Case) -> Case:
-    torch.set_num_threads(1)
+def _timed(run: Callable[[Case], Case], threads: int, case: Case) -> Case:
+    torch.set_num_threads(threads)
     began = time.process_time()
     return {"case": case, **run(case), "processor_s": time.process_time() - began}
 
