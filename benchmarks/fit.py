@@ -6,7 +6,7 @@ The figures in the docs use the six ChR2 step recordings of PyRhO (Evans et al. 
 github.com/ProjectPyRhO/PyRhO). Without --data, similar recordings are simulated.
 
 Everyone begins at the model file's values, draws further starts at random, and works on a log scale
-on one core. odesim makes its default fit, to the end. The peers are timed to the moment that they
+on one core. odesim fits the bare model, to the end. The peers are timed to the moment that they
 first come within 5% of its RMSE, and within 0.1%, which counts as the same. They simulate with
 CasADi compiled to C, at one RK4 step a sample, which is their quickest but bars rates over 18 per
 ms. SciPy gets exact Jacobians, and the quicker of two of its methods.

@@ -15,6 +15,12 @@ from itertools import groupby
 import numpy as np
 from scipy.special import fdtri
 
+from odesim.fitting.statistics.overlaps import (
+    along_shapes,
+    along_stretches,
+    along_waves,
+    fourier_sums,
+)
 from odesim.fitting.statistics.residuals import least_variance
 from odesim.prediction.baseline import Baseline
 from odesim.prediction.experiment import Experiment, Sweep, lead_of, resting_input
@@ -30,9 +36,8 @@ _PLAIN = 5.0  # deviations of the lead, past which anyone would see a holding cu
 # A slope of more than this share of the peak, and this many deviations of the lead, is no drift.
 _MOST_DRIFT, _MOST_DRIFT_DEVIATIONS = 0.015, 2.0
 
-
-#: A term's shapes, and its decoys, as (samples, count).
-_Shapes = tuple[Array, Array]
+#: The overlaps of one residual with a term's shapes, and of another with its decoys.
+_Overlaps = tuple[Array, Array]
 
 
 def baseline_called_for(
@@ -73,18 +78,16 @@ class _Terms:
         variances = [e[lead].var(axis=0).mean() for (_, e), lead in pairs if lead.any()]
         return float(np.sqrt(np.mean(variances or [0.0])))
 
-    def stands_out(self, shapes_of: Callable[[Sweep], _Shapes]) -> bool:
+    def stands_out(self, overlaps: Callable[[Sweep, Array, Array], _Overlaps]) -> bool:
         """True if the residuals hold more of a term than of its decoys. One F test is on the
         recordings' means, and another on the differences between their repeats."""
         squares, freedom = np.zeros((2, 2)), np.zeros((2, 2))
         for (sweep, whole), left in zip(self.recordings, self.left, strict=True):
-            for side, (shapes, e) in enumerate(zip(shapes_of(sweep), (whole, left), strict=True)):
-                shapes = shapes * (sweep.weight > 0)[:, None]
-                sizes = np.linalg.norm(shapes, axis=0)
-                along = (shapes[:, sizes > 0] / sizes[sizes > 0]).T @ e
+            counted = (sweep.weight > 0)[:, None]
+            for side, along in enumerate(overlaps(sweep, whole * counted, left * counted)):
                 mean = along.mean(axis=1, keepdims=True)
                 squares[:, side] += np.square(mean).sum(), np.square(along - mean).sum()
-                freedom[:, side] += len(along), len(along) * (e.shape[1] - 1)
+                freedom[:, side] += len(along), len(along) * (whole.shape[1] - 1)
         return any(
             term / count > fdtri(count, decoys, 1 - _CHANCE) * max(noise / decoys, self.floor)
             for (term, noise), (count, decoys) in zip(squares, freedom, strict=True)
@@ -130,40 +133,42 @@ class _Terms:
         tried = np.add.outer(_MAINS_HZ, _MAINS_WANDER_HZ * steps).ravel()
         power = np.zeros(len(tried))
         for (sweep, _), e in zip(self.recordings, self._without(Baseline(True, True)), strict=True):
-            power += _power(e * (sweep.weight > 0)[:, None], float(sweep.step[0]), tried)
+            sums = fourier_sums(e * (sweep.weight > 0)[:, None], float(sweep.step[0]), tried)
+            power += np.square(np.abs(sums)).sum(axis=1) / len(e)
         mains = round(float(tried[power.argmax()]), 2)
         return tuple(n * mains for n in _HARMONICS if 1.2 * n * mains < nyquist)
 
 
-def _hum(hz: float, sweep: Sweep) -> _Shapes:
+def _hum(hz: float, sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
     """The decoys fit a few more or fewer whole cycles into the sweep."""
-    spacing = 1000 / sweep.step.sum()
+    spacing, counted = 1000 / sweep.step.sum(), sweep.weight > 0
     near = [
         hz + n * spacing for n in range(-_DECOYS, _DECOYS + 1) if n and hz + n * spacing > spacing
     ]
-    waves = Baseline(hum_hz=(hz,)).shapes(sweep)
-    return _centred(waves, sweep), Baseline(hum_hz=tuple(near)).shapes(sweep)
+    waves = _centred(Baseline(hum_hz=(hz,)).shapes(sweep), sweep)
+    decoys = along_waves(left, counted, float(sweep.step[0]), np.array(near), sines=True)
+    return along_shapes(whole, counted, waves), decoys
 
 
-def _drift(sweep: Sweep) -> _Shapes:
-    return _centred(Baseline(drift=True).shapes(sweep), sweep), _slow_waves(sweep)
+def _drift(sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
+    slope = _centred(Baseline(drift=True).shapes(sweep), sweep)
+    return along_shapes(whole, sweep.weight > 0, slope), _along_slow_waves(sweep, left)
 
 
-def _holding(sweep: Sweep) -> _Shapes:
+def _holding(sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
     """The decoys are later stretches that are as long as the lead."""
-    if not (lead := _lead(sweep)).any():
-        return np.ones((len(sweep), 1)), _slow_waves(sweep)
-    length = int(np.flatnonzero(lead)[-1]) + 1
+    lead, counted = _lead(sweep), sweep.weight > 0
+    term = along_shapes(whole, counted, (lead if lead.any() else counted)[:, None].astype(float))
+    length = int(np.flatnonzero(lead)[-1]) + 1 if lead.any() else len(sweep)
     if (count := min(len(sweep) // length - 1, 2 * _DECOYS)) < _DECOYS:
-        return 1.0 * lead[:, None], _slow_waves(sweep)
-    return 1.0 * lead[:, None], 1.0 * (
-        np.arange(len(sweep))[:, None] // length == 1 + np.arange(count)
-    )
+        return term, _along_slow_waves(sweep, left)
+    return term, along_stretches(left[length:], counted[length:], length, count)
 
 
-def _slow_waves(sweep: Sweep) -> Array:
+def _along_slow_waves(sweep: Sweep, left: Array) -> Array:
     """The slowest cosines that a slope is not."""
-    return np.cos(np.pi * np.outer(sweep.time / sweep.step.sum(), 2 + np.arange(2 * _DECOYS)))
+    hz = 500 * (2 + np.arange(2 * _DECOYS)) / sweep.step.sum()
+    return along_waves(left, sweep.weight > 0, float(sweep.step[0]), hz, sines=False)
 
 
 def _centred(shapes: Array, sweep: Sweep) -> Array:
@@ -176,12 +181,3 @@ def _lead(sweep: Sweep) -> np.ndarray:
     lead = (np.arange(len(sweep)) < end - end // 20) & (sweep.weight > 0)
     lit = (sweep.input[0] != resting_input(sweep.input)).any()
     return lead & (lead.sum() >= _SHORTEST_LEAD and not lit)
-
-
-def _power(series: Array, dt: float, frequencies: Array) -> Array:
-    """Of (samples, repeats) at frequencies in Hz, summed over the repeats."""
-    # Sums over a millisecond keep the mains, and spare a long sweep most of the work.
-    width = max(1, int(1 / dt))
-    sums = np.add.reduceat(series, np.arange(0, len(series), width))
-    waves = np.exp(-2e-3j * np.pi * np.outer(frequencies, width * dt * np.arange(len(sums))))
-    return np.square(np.abs(waves @ sums)).sum(axis=1) / len(series)
