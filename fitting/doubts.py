@@ -15,9 +15,18 @@ from odesim.prediction.experiment import Experiment
 from odesim.recording import Recording
 
 
-def with_doubts(fit: Fit) -> Fit:
-    """The fit, with these among its notes."""
-    return replace(fit, notes=(*fit.notes, *_doubts(fit)))
+def with_doubts(fit: Fit, with_run_up: Fit | None) -> Fit:
+    """The fit, with these among its notes. `with_run_up` is a better one that has gains."""
+    notes = [*fit.notes, *_doubts(fit)]
+    if with_run_up:
+        cut = 1 - with_run_up.rmse / fit.rmse
+        notes.append(
+            "The input's level follows the order of the sweeps, so no run-up is fitted. But gains "
+            f"that grow with that order would cut the error by {cut:.1%}, so the values may lie "
+            "outside their intervals. Compare a fit with fit.gain=true, and record the levels in "
+            "a shuffled order."
+        )
+    return replace(fit, notes=tuple(notes))
 
 
 def lacks_rests(recordings: Sequence[Recording]) -> bool:
@@ -56,5 +65,6 @@ def _doubts(fit: Fit) -> Iterator[str]:
         size = f"{abs(gap):.3g} {found['holding'].unit}".strip()
         yield (
             f"Before the input changes, the data are {size} away from the fitted holding current. "
-            f"So that current takes up some of the misfit of {name}, and is not the cell's own."
+            f"So that current takes up some misfit of {name} or a steep drift, and is not the "
+            "cell's own."
         )

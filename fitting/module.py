@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import torch
 from torch import nn
 
 from odesim.errors import InputError, check_number
-from odesim.fitting.artefacts.limits import RigLimits
+from odesim.fitting.artefacts.limits import RigLimits, is_ramped
 from odesim.fitting.artefacts.search import Found, RigSearch
-from odesim.fitting.artefacts.trials import Standard
+from odesim.fitting.artefacts.trials import CALLED_FOR, Standard
 from odesim.fitting.doubts import with_doubts
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
@@ -90,8 +91,28 @@ def fit(
         progress: Is given a line of text after each stage.
     """
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
-    how = seed, warm, budget_s, progress
-    return with_doubts(fit_to_standard(model, recordings, settings or FitSettings(), None, *how))
+    how, deadline = (seed, warm, budget_s, progress), time.monotonic() + budget_s
+    found = fit_to_standard(model, recordings, settings or FitSettings(), None, *how)
+    return with_doubts(found, with_run_up(found, seed, deadline))
+
+
+def with_run_up(found: Fit, seed: int, deadline: float = math.inf) -> Fit | None:
+    """Where ordered levels ruled out a run-up, the fit again with a gain for each recording.
+    None unless those gains grow, and the data call for them."""
+    recordings, settings = found.recordings, found.settings
+    if not is_ramped(recordings) or settings.gain or not math.isfinite(found.rmse):
+        return None
+    limits = RigLimits(found.model, recordings, settings)
+    if not limits.is_open or found.observation.rundown:
+        return None
+    freed, budget_s = replace(settings, gain=True, starts=1), deadline - time.monotonic()
+    again = fit_to_standard(found.model, recordings, freed, None, seed, found, budget_s, None)
+    sweeps, gains = Experiment.of(recordings), again.observation.gains
+    before, after = (
+        SweepNoise(sweeps, f.residuals(recordings), limits.peak) for f in (found, again)
+    )
+    gained = before.squares - after.squares > (CALLED_FOR + len(gains)) * after.bounds[1]
+    return again if gained and np.polyfit(range(len(gains)), gains, 1)[0] > 0 else None
 
 
 def fit_to_standard(

@@ -13,7 +13,7 @@ from odesim.control.discrimination.evidence import MARGIN, Evidence
 from odesim.control.discrimination.wording import amount, listed, share
 from odesim.fitting.artefacts.description import allowed_for
 from odesim.fitting.artefacts.limits import RigLimits
-from odesim.fitting.module import fit_to_standard
+from odesim.fitting.module import fit_to_standard, with_run_up
 from odesim.fitting.result import Fit
 from odesim.recording import Amplifier
 
@@ -51,12 +51,36 @@ def rig_caveat(
         return ""
     parts = [allowed_for(leader.artefacts)]
     larger = [n for n in ranking if size[n] > size[name]]
-    if rivals := [n for n in ranking[1:] if size[n] <= size[name] and math.isfinite(fits[n].rmse)]:
-        rival = min(rivals, key=lambda n: fits[n].rmse)
-        parts.append(_against_a_slower_rig(leader, fits[rival], evidence, seed, deadline))
+    if rival := _nearest_simpler(fits, evidence, ranking):
+        parts.append(_against_a_slower_rig(leader, rival, evidence, seed, deadline))
     if larger and (close := min(larger, key=lambda n: fits[n].rmse)):
         parts.append(_if_the_lag_is_the_cells(leader, fits[close], evidence))
     return " ".join(filter(None, parts))
+
+
+def run_up_caveat(
+    fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str], seed: int
+) -> str:
+    """For recordings whose levels are in order, where a larger scheme can imitate a run-up."""
+    leader, rival = fits[ranking[0]], _nearest_simpler(fits, evidence, ranking)
+    if not rival or rival.rmse <= leader.rmse or not (grown := with_run_up(rival, seed)):
+        return ""
+    if rival.rmse**2 - grown.rmse**2 < _MOST * (rival.rmse**2 - leader.rmse**2):
+        return ""
+    errors = (amount(one.rmse, leader.recordings[0]) for one in (grown, leader))
+    return (
+        "The input's level follows the order of the sweeps, so a run-up could have given most of "
+        f"that lead: with a gain for each sweep, {rival.model.name} has an error of "
+        f"{' against '.join(errors)}. To settle that, record the levels in a shuffled order."
+    )
+
+
+def _nearest_simpler(
+    fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str]
+) -> Fit | None:
+    size = evidence.complexity
+    rivals = [fits[n] for n in ranking[1:] if size[n] <= size[ranking[0]]]
+    return min((f for f in rivals if math.isfinite(f.rmse)), key=lambda f: f.rmse, default=None)
 
 
 def _against_a_slower_rig(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from odesim.control.design.optimise import check_rivals
-from odesim.control.discrimination.caveats import rig_caveat
+from odesim.control.discrimination.caveats import rig_caveat, run_up_caveat
 from odesim.control.discrimination.checks import check_names
 from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
@@ -78,6 +78,7 @@ def compare(
         f"{above_noise(evidence, ranking[0], recordings[0])}.",
         *_doubts(fits, evidence, ranking[0], best_fit),
         rig_caveat(fits, evidence, ranking, seed),
+        run_up_caveat(fits, evidence, ranking, seed),
         f"A fit is no verdict: record the next stimulus to test {listed(contenders)}.",
     )
     sentence = " ".join(filter(None, parts))

@@ -13,8 +13,9 @@ from functools import partial
 from itertools import groupby
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
+from odesim.fitting.statistics.correlation import autocovariance, long_run
 from odesim.fitting.statistics.overlaps import (
     along_shapes,
     along_stretches,
@@ -33,7 +34,8 @@ _MAINS_WANDER_HZ = 0.3  # grids keep within about 0.2 Hz of their nominal freque
 _FEWEST_CYCLES, _LONG_SWEEP_MS = 2, 500.0
 _SHORTEST_LEAD = 10  # samples
 _PLAIN = 5.0  # deviations of the lead, past which anyone would see a holding current
-# A slope of more than this share of the peak, and this many deviations of the lead, is no drift.
+# A slope of more than this share of the peak, and this many deviations of the lead, is likelier to
+# be a model's misfit than a drift.
 _MOST_DRIFT, _MOST_DRIFT_DEVIATIONS = 0.015, 2.0
 
 #: The overlaps of one residual with a term's shapes, and of another with its decoys.
@@ -41,24 +43,34 @@ _Overlaps = tuple[Array, Array]
 
 
 def baseline_called_for(
-    experiment: Experiment, residuals: Sequence[Array], peak: float
+    experiment: Experiment,
+    residuals: Sequence[Array],
+    peak: float,
+    refitted: Callable[[Baseline], Sequence[Array]],
 ) -> Baseline:
-    """From each sweep's data less the model's trace, (samples, 1), and the size of the response."""
+    """From each sweep's data less the model's trace, (samples, 1), and the size of the response.
+    `refitted` gives those residuals again, after a fit with another baseline."""
     found = _Terms(experiment, residuals, peak)
     baseline = Baseline(holding=True)
     for hz in found.everything.hum_hz:
         more = replace(baseline, hum_hz=(*baseline.hum_hz, hz))
-        if found.stands_out(partial(_hum, hz)) and found.suits_the_lead(baseline, more):
+        if found.stands_out(partial(_hum, hz), found.level, found.left) and found.suits_the_lead(
+            baseline, more, found
+        ):
             baseline = more
-    more = replace(baseline, drift=True)
-    plausible = found.slope(more) <= max(_MOST_DRIFT * peak, _MOST_DRIFT_DEVIATIONS * found.at_rest)
-    if plausible and found.stands_out(_drift) and found.suits_the_lead(baseline, more):
+    more, sloped, judge = replace(baseline, drift=True), found.without(baseline), found
+    if not (drifts := found.stands_out(_drift, sloped, found.left)) and found.has_slopes(sloped):
+        # A fit that lacks a real drift bends the rates to it, and so fills the decoys.
+        judge = _Terms(experiment, refitted(more), peak)
+        drifts = found.stands_out(_drift, sloped, judge.left)
+    if drifts and judge.is_plausible(more) and found.suits_the_lead(baseline, more, judge):
         baseline = more
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
 
 class _Terms:
-    """The tests of single terms. `left` is the residual once every term is taken out."""
+    """The tests of single terms. `level` is the residual without a holding current and drift, and
+    `left` is that without hum as well."""
 
     def __init__(self, experiment: Experiment, residuals: Sequence[Array], peak: float) -> None:
         #: The sweeps of each recording, and their residuals as (samples, repeats).
@@ -68,8 +80,10 @@ class _Terms:
             sweeps, parts = zip(*group, strict=True)
             self.recordings.append((sweeps[0], np.hstack(parts)))
         self.leads = [_lead(sweep) for sweep, _ in self.recordings]
+        self.peak, self.floor = peak, least_variance(peak)
+        self.level = self.without(Baseline(True, True))
         self.everything = Baseline(True, True, self._hum_frequencies())
-        self.left, self.floor = self._without(self.everything), least_variance(peak)
+        self.left = self.without(self.everything)
 
     @property
     def at_rest(self) -> float:
@@ -78,11 +92,16 @@ class _Terms:
         variances = [e[lead].var(axis=0).mean() for (_, e), lead in pairs if lead.any()]
         return float(np.sqrt(np.mean(variances or [0.0])))
 
-    def stands_out(self, overlaps: Callable[[Sweep, Array, Array], _Overlaps]) -> bool:
-        """True if the residuals hold more of a term than of its decoys. One F test is on the
+    def stands_out(
+        self,
+        overlaps: Callable[[Sweep, Array, Array], _Overlaps],
+        wholes: Sequence[Array],
+        lefts: Sequence[Array],
+    ) -> bool:
+        """True if `wholes` hold more of a term than `lefts` do of its decoys. One F test is on the
         recordings' means, and another on the differences between their repeats."""
         squares, freedom = np.zeros((2, 2)), np.zeros((2, 2))
-        for (sweep, whole), left in zip(self.recordings, self.left, strict=True):
+        for (sweep, _), whole, left in zip(self.recordings, wholes, lefts, strict=True):
             counted = (sweep.weight > 0)[:, None]
             for side, along in enumerate(overlaps(sweep, whole * counted, left * counted)):
                 mean = along.mean(axis=1, keepdims=True)
@@ -100,26 +119,40 @@ class _Terms:
         resting = [e[lead].mean(axis=1) for (_, e), lead in pairs if lead.any()]
         least = np.sqrt(self.floor)
         plain = any(abs(part.mean()) > _PLAIN * max(part.std(), least) for part in resting)
-        return plain or self.stands_out(_holding)
+        return plain or self.stands_out(_holding, [e for _, e in self.recordings], self.level)
 
-    def suits_the_lead(self, fewer: Baseline, more: Baseline) -> bool:
-        """False if the further term makes the fit worse where the cell is at rest."""
+    def has_slopes(self, wholes: Sequence[Array]) -> bool:
+        """True if they slope by more than they would if what is left were white noise."""
+        sweeps = [sweep for sweep, _ in self.recordings]
+        along = np.concatenate(list(map(_along_slope, sweeps, wholes)), axis=None)
+        pairs = zip(sweeps, self.left, strict=True)
+        white = max(float(np.mean([e[sweep.weight > 0].var() for sweep, e in pairs])), self.floor)
+        return bool(along @ along > white * chdtri(along.size, _CHANCE))
+
+    def is_plausible(self, drifting: Baseline) -> bool:
+        """True if the drift is small, or if the leads have that slope by themselves."""
+        rises = [drifting.projection(sweep).sizes(e)[1] for sweep, e in self.recordings]
+        slope = np.sqrt(np.mean(np.square(np.concatenate(rises))))
+        if slope <= max(_MOST_DRIFT * self.peak, _MOST_DRIFT_DEVIATIONS * self.at_rest):
+            return True
         before, after = (
-            sum(
-                np.square(e[lead]).sum()
-                for e, lead in zip(self._without(b), self.leads, strict=True)
-            )
-            for b in (fewer, more)
+            [e - e.mean(axis=0) for e in self._in_leads(b)]
+            for b in (replace(drifting, drift=False), drifting)
         )
-        return bool(after <= before)
+        noise = max(long_run(autocovariance(after)), self.floor) if after else self.floor
+        return bool(_squares(before) - _squares(after) > noise * chdtri(1, _CHANCE))
 
-    def slope(self, baseline: Baseline) -> float:
-        """The RMS rise over a sweep."""
-        rises = [baseline.projection(sweep).sizes(e)[1] for sweep, e in self.recordings]
-        return float(np.sqrt(np.mean(np.square(np.concatenate(rises)))))
+    def suits_the_lead(self, fewer: Baseline, more: Baseline, judge: "_Terms") -> bool:
+        """False if the further term makes the fit worse where the cell is at rest. The `judge`
+        has the residuals that go with it."""
+        return _squares(judge._in_leads(more)) <= _squares(self._in_leads(fewer))
 
-    def _without(self, baseline: Baseline) -> list[Array]:
+    def without(self, baseline: Baseline) -> list[Array]:
         return [e - baseline.projection(sweep)(e) for sweep, e in self.recordings]
+
+    def _in_leads(self, baseline: Baseline) -> list[Array]:
+        pairs = zip(self.without(baseline), self.leads, strict=True)
+        return [e[lead] for e, lead in pairs if lead.any()]
 
     def _hum_frequencies(self) -> tuple[float, ...]:
         """The mains frequency that the residuals have more of, and its first harmonics, as far as
@@ -132,7 +165,7 @@ class _Terms:
         steps = np.linspace(-1, 1, 61) if duration > _LONG_SWEEP_MS else np.zeros(1)
         tried = np.add.outer(_MAINS_HZ, _MAINS_WANDER_HZ * steps).ravel()
         power = np.zeros(len(tried))
-        for (sweep, _), e in zip(self.recordings, self._without(Baseline(True, True)), strict=True):
+        for (sweep, _), e in zip(self.recordings, self.level, strict=True):
             sums = fourier_sums(e * (sweep.weight > 0)[:, None], float(sweep.step[0]), tried)
             power += np.square(np.abs(sums)).sum(axis=1) / len(e)
         mains = round(float(tried[power.argmax()]), 2)
@@ -151,8 +184,12 @@ def _hum(hz: float, sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
 
 
 def _drift(sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
-    slope = _centred(Baseline(drift=True).shapes(sweep), sweep)
-    return along_shapes(whole, sweep.weight > 0, slope), _along_slow_waves(sweep, left)
+    return _along_slope(sweep, whole), _along_slow_waves(sweep, left)
+
+
+def _along_slope(sweep: Sweep, series: Array) -> Array:
+    slope, counted = _centred(Baseline(drift=True).shapes(sweep), sweep), sweep.weight > 0
+    return along_shapes(series * counted[:, None], counted, slope)
 
 
 def _holding(sweep: Sweep, whole: Array, left: Array) -> _Overlaps:
@@ -169,6 +206,10 @@ def _along_slow_waves(sweep: Sweep, left: Array) -> Array:
     """The slowest cosines that a slope is not."""
     hz = 500 * (2 + np.arange(2 * _DECOYS)) / sweep.step.sum()
     return along_waves(left, sweep.weight > 0, float(sweep.step[0]), hz, sines=False)
+
+
+def _squares(parts: Sequence[Array]) -> float:
+    return sum(float(np.vdot(part, part)) for part in parts)
 
 
 def _centred(shapes: Array, sweep: Sweep) -> Array:

@@ -31,6 +31,7 @@ from odesim.fitting.artefacts.trials import (
     Standard,
     Trials,
     residuals_at,
+    with_baseline,
 )
 from odesim.fitting.search.levenberg import Descent, LevenbergMarquardt
 from odesim.fitting.search.multistart import (
@@ -278,10 +279,14 @@ class RigSearch:
     def _finish(self, state: Descent, others: Tensor) -> Found:
         problem = self.open
         if self.standard:
-            problem = self._with_baseline(self.standard.rig.baseline)
+            problem = with_baseline(self.open, self.standard.rig.baseline)
         state = self.trials.descend(problem, problem.whole, state.z, STEPS)
-        if (baseline := self.trials.baseline(problem, state.z)) != problem.rig.observation.baseline:
-            problem = self._with_baseline(baseline)
+        # Twice, since the misfit that one missing term causes can pass for another.
+        for _ in range(2):
+            baseline = self.trials.baseline(problem, state.z)
+            if baseline == problem.rig.observation.baseline:
+                break
+            problem = with_baseline(self.open, baseline)
             state = self.trials.descend(problem, problem.whole, state.z, STEPS)
         check_finite(problem, state)
         state, pinned = prune(
@@ -295,9 +300,3 @@ class RigSearch:
             [state.z[:1, kept], problem.padded(others[: FINALISTS - 1], state.z[0, kept])]
         )
         return Found(problem, z, state.gram[0][[*kept, -1]][:, [*kept, -1]])
-
-    def _with_baseline(self, baseline: Baseline) -> FitProblem:
-        rig = self.open.rig
-        if baseline == rig.observation.baseline:
-            return self.open
-        return self.open.through(rig.like(replace(rig.observation, baseline=baseline)))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +41,16 @@ class Standard(NamedTuple):
     rig: Observation
 
 
-def residuals_at(problem: FitProblem, z: Tensor) -> list[Array]:
-    """What the first point leaves of each sweep, once its baseline is taken out."""
-    return problem.whole.predictor.residuals(problem.whole.linearised(z[:1])[0])
+def residuals_at(problem: FitProblem, z: Tensor, baselines: bool = True) -> list[Array]:
+    """What the first point leaves of each sweep, by default once its baseline is taken out."""
+    return problem.whole.predictor.residuals(problem.whole.linearised(z[:1])[0], baselines)
+
+
+def with_baseline(problem: FitProblem, baseline: Baseline) -> FitProblem:
+    rig = problem.rig
+    if baseline == rig.observation.baseline:
+        return problem
+    return problem.through(rig.like(replace(rig.observation, baseline=baseline)))
 
 
 @dataclass(frozen=True)
@@ -63,11 +70,17 @@ class Trials:
     def baseline(self, problem: FitProblem, z: Tensor) -> Baseline:
         if self.standard:
             return self.standard.rig.baseline
-        predictor = problem.whole.predictor
-        residuals = predictor.residuals(problem.whole.linearised(z[:1])[0], baselines=False)
+        residuals = residuals_at(problem, z, baselines=False)
         if not all(np.isfinite(e).all() for e in residuals):
             return Baseline()
-        return baseline_called_for(predictor.experiment, residuals, self.peak)
+
+        def refitted(baseline: Baseline) -> list[Array]:
+            other = with_baseline(problem, baseline)
+            state = self.descend(other, other.whole, z[:1], PROBE_STEPS)
+            return residuals_at(other, state.z, baselines=False)
+
+        experiment = problem.whole.predictor.experiment
+        return baseline_called_for(experiment, residuals, self.peak, refitted)
 
     def is_worse(self, problem: FitProblem, z: Tensor, best: Tensor, noise: SweepNoise) -> bool:
         """True if noise cannot explain by how much the first point fits worse than the best."""

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
 from odesim import Amplifier, InputError, Recording, Stimulus, load_model
+from odesim.control import compare
 from odesim.control.discrimination.evidence import Evidence
 from odesim.fitting import FitSettings, fit, uncertainty
 from odesim.fitting.artefacts.description import allowed_for
@@ -243,6 +245,55 @@ def test_run_up_is_fitted_unless_rising_light_could_pass_for_it():
     assert "a run-up of" in allowed_for(result.artefacts)
     rising = fit(parse_model(CELL), single_sweeps([0.1, 0.3, 1, 3], 1.03), BLIND)
     assert values(rising).get("rundown", 0) >= 0
+
+
+@pytest.mark.parametrize("levels", [[0.1, 0.3, 1, 3], [3, 1, 0.3, 0.1]])
+@pytest.mark.parametrize("factor", [1.0, 1.03])
+def test_a_run_up_that_ordered_levels_hide_gets_a_note(levels, factor):
+    notes = fit(parse_model(CELL), single_sweeps(levels, factor), BLIND).notes
+    assert any("no run-up is fitted" in note for note in notes) == (factor > 1)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.03])
+def test_a_lead_that_a_hidden_run_up_could_give_says_so(factor):
+    # Its light acts through a power, which is just what can imitate a run-up under rising levels.
+    larger = CELL.replace("a * u", "a * u**p").replace("g: -2", "g: -2, p: 1, s: 0.01")
+    larger = larger.replace("g * O", "g * O * (1 + s * u)")
+    models = [parse_model(f"name: {n}{text}") for n, text in (("true", CELL), ("larger", larger))]
+    found = compare(models, single_sweeps([0.1, 0.3, 1, 3], factor))
+    assert (found.ranking[0] == "larger") == (factor > 1)
+    assert ("a run-up could have given" in found.sentence) == (factor > 1)
+
+
+def drifting(length, lead, rise, seed, mask=None):
+    """Six steps of light on a 3-state cell, by SciPy, each on its own slope of about `rise` pA."""
+    random, time, recordings = np.random.default_rng(seed), np.arange(0, length, 0.05), []
+    for level in (0.3, 1, 0.1, 2, 0.6, 1.5):
+        light, state, current = level * ((time >= lead) & (time < 0.6 * length)), [1, 0, 0], []
+        rates = {u: [[-0.5 * u, 0, 0.005], [0.5 * u, -0.1, 0], [0, 0.1, -0.005]] for u in {*light}}
+        steps = {u: expm(0.05 * np.array(matrix)) for u, matrix in rates.items()}
+        for u in light:
+            current.append(-500 * state[1])
+            state = steps[u] @ state
+        baseline = random.normal(-30, 5) + rise * random.uniform(0.5, 1.5) * time / length
+        output = current + baseline + random.normal(0, 3, len(time))
+        keep = None if mask is None else time >= mask
+        recordings.append(Recording(Stimulus(light, 0.05), output, mask=keep, rest_ms=30_000))
+    return recordings
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("length", "lead", "rise", "mask"),
+    [(60, 10, 3, None), (300, 50, 3, 49), (300, 50, 25, None)],
+    ids=["short", "masked lead", "steep"],
+)
+def test_a_drift_is_not_taken_for_the_cells_rates(length, lead, rise, mask, seed):
+    model = parse_model(CELL.replace("r + c * u", "r").replace("c: 0.02, ", ""))
+    result = fit(model, drifting(length, lead, rise, seed, mask), BLIND)
+    assert result.artefacts.keys() == {"holding", "drift"}
+    assert result.parameters["b"] == pytest.approx(0.1, rel=0.01)
+    assert result.parameters["g"] == pytest.approx(-500, rel=0.01)
 
 
 @pytest.mark.parametrize(("factor", "limit"), [(0.8, 0.1), (1.1, -0.05)])

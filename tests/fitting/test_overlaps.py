@@ -42,7 +42,7 @@ def test_hum_is_found_in_a_long_sweep_with_little_memory():
     left = random.normal(0, 0.01, samples) + 0.002 * np.sin(2e-3 * np.pi * 59.93 * time)
     experiment = Experiment.of([Recording(Stimulus(1.0 * (time > 100), 0.1), left)])
     tracemalloc.start()
-    baseline = baseline_called_for(experiment, [left[:, None]], 1.0)
+    baseline = baseline_called_for(experiment, [left[:, None]], 1.0, None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert baseline.hum_hz == (59.93,)

@@ -56,8 +56,8 @@ def run(job: Job) -> None:
             f"The next stimulus sharpens the parameters of {targets[0]}. "
             * sharpening
             + f"On the next stimulus, they differ by "
-            f"{quantity(apart, unit)} (RMS), against {quantity(so_far, unit)} on the "
-            "most telling one so far."
+            f"{quantity(apart, unit)} (RMS), against {quantity(so_far, unit)} if the "
+            "most telling one so far were played again."
         )
         notes = results.fit_notes(fits)
         if not design.converged:
