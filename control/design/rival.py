@@ -1,6 +1,7 @@
 """A candidate as a design sees it: behind its rig, and in the state that the cell is in."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,8 +25,6 @@ class Rival:
 
     Attributes:
         theta: Its present values, as (1, parameters).
-        slopes: d value / d coordinate for each free parameter, the rig's included.
-        deviations: How well each coordinate is known before any data.
     """
 
     def __init__(
@@ -34,24 +33,39 @@ class Rival:
         self.model = model_of(candidate)
         bare = isinstance(candidate, Model) or not candidate.observation.has_artefacts
         self._fit = None if bare or isinstance(candidate, Model) else candidate
-        coordinates = Coordinates(self.model)
-        # Before any data, a parameter is taken as known to a factor of e.
-        self.slopes, self.deviations = (
-            coordinates.own_slopes,
-            torch.ones(len(coordinates.free)).double(),
-        )
-        observation, experiment = IDEAL, Experiment(())
+        self._rig = self._fit.uncertain_rig() if self._fit else None
+        self._previous, self._how = previous, (solver, method)
+        observation = self._rig.observation if self._rig else IDEAL
+        self._ahead = Predictor(self.model, Experiment(()), observation, (), *self._how)
+        self.theta = self._ahead.theta
+
+    # These four are made on demand, since a design for Eq. 7 needs none and is over in a few ms.
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self.model)
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """d value / d coordinate for each free parameter, the rig's included."""
+        own = self._coordinates.own_slopes
+        return torch.cat([own, self._rig.slopes]) if self._rig else own
+
+    @cached_property
+    def deviations(self) -> Tensor:
+        """How well each coordinate is known before any data: to a factor of e, or better."""
+        own = torch.ones(len(self._coordinates.free)).double()
+        return torch.cat([own, self._rig.deviations.clamp(max=1)]) if self._rig else own
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """Of the earlier recordings, with derivatives."""
+        observation, experiment = self._ahead.observation, Experiment(())
         if self._fit:
-            rig = self._fit.uncertain_rig()
-            observation = rig.observation
             experiment = Experiment.of(self._fit.recordings, observation.tells_repeats_apart)
-            self.slopes = torch.cat([self.slopes, rig.slopes])
-            self.deviations = torch.cat([self.deviations, rig.deviations.clamp(max=1)])
-        elif previous:
-            experiment = Experiment.playing(previous, len(self.model.outputs))
-        how = coordinates.free, solver, method
-        self.predictor = Predictor(self.model, experiment, observation, *how)
-        self.theta = self.predictor.theta
+        elif self._previous:
+            experiment = Experiment.playing(self._previous, len(self.model.outputs))
+        return Predictor(self.model, experiment, observation, self._coordinates.free, *self._how)
 
     @property
     def is_bare(self) -> bool:
@@ -70,10 +84,10 @@ class Rival:
         start, basis = Start(), None
         if self._fit:
             start = self._fit.replay.next_start(like, theta)
-            if (baseline := self.predictor.observation.baseline).terms:
+            if (baseline := self._ahead.observation.baseline).terms:
                 (sweep,) = Experiment.playing([like], 1).sweeps
                 basis = torch.from_numpy(np.ascontiguousarray(baseline.projection(sweep).basis))
-        return Response(self.predictor, theta, like.dt, start, basis)
+        return Response(self._ahead, theta, like.dt, start, basis)
 
 
 class Response:
