@@ -8,6 +8,7 @@ defaults:
   - keys/amplifier
   - keys/design
   - keys/read
+  - keys/validate
   - _self_
   - pair: null
 

@@ -7,6 +7,7 @@ defaults:
   - keys/fit
   - keys/amplifier
   - keys/read
+  - keys/validate
   - _self_
 
 model: ???  # MODEL: a built-in name or a model file; the fit starts from its values and others

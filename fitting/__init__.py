@@ -9,13 +9,15 @@ if TYPE_CHECKING:
     from odesim.fitting.result import Fit
     from odesim.fitting.settings import FitSettings
     from odesim.fitting.statistics.intervals import Uncertainty, uncertainty
+    from odesim.fitting.validation import Validation, validate
 
-__all__ = ["Fit", "FitSettings", "Uncertainty", "fit", "uncertainty"]
+__all__ = ["Fit", "FitSettings", "Uncertainty", "Validation", "fit", "uncertainty", "validate"]
 
 _HOMES = {
     "statistics.intervals": ("Uncertainty", "uncertainty"),
     "module": ("fit",),
     "result": ("Fit",),
     "settings": ("FitSettings",),
+    "validation": ("Validation", "validate"),
 }
 __getattr__ = on_first_use(__name__, _HOMES)

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from odesim.io import ReadSettings, read_recordings
 from odesim.models.files import save_model
 from odesim.recording import Array, Recording
@@ -70,21 +68,38 @@ def store_predictions(
     **more: Any,
 ) -> None:
     """`bands` are the half-widths about the predictions."""
-    arrays = {"models": list(predictions), "output": list(predictions.values()), **more}
+    arrays = _as_arrays(predictions) | more
     if bands:
         arrays["band"] = [bands[model] for model in predictions]
     folder.write_arrays(f"predictions/{name}.npz", arrays)
+
+
+def _as_arrays(predictions: Mapping[str, Array]) -> dict[str, Any]:
+    return {"models": list(predictions), "output": list(predictions.values())}
 
 
 def store_fitted_recordings(
     folder: RunFolder, recordings: Sequence[Recording], fits: Mapping[str, "Fit"]
 ) -> list[dict[str, Any]]:
     """Store each recording with the fits' predictions. Returns their entries for result.json."""
+    traces = {name: fit.predictions for name, fit in fits.items()}
+    return store_predicted_recordings(folder, recordings, traces)
+
+
+def store_predicted_recordings(
+    folder: RunFolder,
+    recordings: Sequence[Recording],
+    traces: Mapping[str, Sequence[Array]],
+    under: str = "",
+) -> list[dict[str, Any]]:
+    """The same, given each model's trace for each recording."""
+    from odesim.fitting.result import rmse
+
     entries = []
     for index, recording in enumerate(recordings):
-        predictions = {name: fit.predictions[index] for name, fit in fits.items()}
-        folder.write_recording(index + 1, recording)
-        store_predictions(folder, f"{index + 1:03d}", predictions)
-        errors = {n: np.sqrt(np.mean(recording.residual(p) ** 2)) for n, p in predictions.items()}
+        predictions = {name: own[index] for name, own in traces.items()}
+        folder.write_recording(index + 1, recording, under)
+        folder.write_arrays(f"{under}predictions/{index + 1:03d}.npz", _as_arrays(predictions))
+        errors = {name: rmse([recording], [trace]) for name, trace in predictions.items()}
         entries.append({"name": recording.name, "samples": len(recording), "rmse": errors})
     return entries

@@ -25,6 +25,8 @@ from odesim.recording import Amplifier, Recording, SignalLabel, Stimulus
 
 FORMAT = 1
 MANIFEST = "run.json"
+#: Where recordings that were predicted but not fitted have their own raw/ and predictions/.
+VALIDATION = "validation/"
 
 
 class RunFolder:
@@ -78,9 +80,9 @@ class RunFolder:
             count += 1
         return count
 
-    def read_recording(self, number: int) -> Recording:
+    def read_recording(self, number: int, under: str = "") -> Recording:
         """Recording `number`, from 1, bit for bit as it was stored."""
-        arrays = self.read_arrays(name := f"raw/{number:03d}.npz")
+        arrays = self.read_arrays(name := f"{under}raw/{number:03d}.npz")
         with self._undamaged(name):
             about = json.loads(str(arrays["about"]))
             recording = Recording(
@@ -199,7 +201,7 @@ class RunFolder:
         np.savez(buffer, **{key: array for key, array in arrays.items() if array is not None})
         write_atomically(self.file(name), buffer.getvalue())
 
-    def write_recording(self, number: int, recording: Recording) -> None:
+    def write_recording(self, number: int, recording: Recording, under: str = "") -> None:
         stimulus = recording.stimulus
         about = {
             "name": recording.name,
@@ -220,7 +222,7 @@ class RunFolder:
             "repeats": recording.repeats,
             "sweeps": recording.sweeps if isinstance(recording, RawRecording) else None,
         }
-        self.write_arrays(f"raw/{number:03d}.npz", arrays)
+        self.write_arrays(f"{under}raw/{number:03d}.npz", arrays)
 
     def _remove_old_run(self) -> None:
         """What the user has put beside the run's own files stays."""

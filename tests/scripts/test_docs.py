@@ -116,6 +116,7 @@ def files_of_the_reader(tmp_path, monkeypatch, write_step):
     the ABF files of a current clamp."""
     monkeypatch.chdir(tmp_path)
     write_step("cell3/step_1.csv", noise=0.01)
+    write_step("cell3_bright/step_1.csv", level=3, noise=0.01)
     save_model(load_model("opsin4"), "fitted.yaml")
     Path("my_opsin.yaml").write_text(blocks("models.md", "yaml")[0], encoding="utf-8")
     Path("my_channels.yaml").write_text(blocks("neurons.md", "yaml")[0], encoding="utf-8")

@@ -12,6 +12,7 @@ from odesim.scripts.report.sections import (
     read_bands,
     read_predictions,
     recording_figures,
+    validation_blocks,
 )
 from odesim.scripts.report.traces import axis_title, draw_band, draw_stimulus
 from odesim.scripts.store.run_folder import RunFolder
@@ -33,11 +34,15 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     yield Headline(f"{result['ranking'][0]} ranks first", result["summary"], facts, advice=advice)
     yield Notes(result["notes"])
     ranked = {name: candidates[name] for name in result["ranking"]}
+    errors = {"rmse": "Fit RMSE"}
+    if "validation" in result:
+        errors["validation_rmse"] = "Validation RMSE"
     rows = [
-        [rank, name, count_free(fit), fit["rmse"]]
+        [rank, name, count_free(fit), *(fit[key] for key in errors)]
         for rank, (name, fit) in enumerate(ranked.items(), 1)
     ]
-    yield Table(["Rank", "Candidate", "Parameters", titled("Fit RMSE", unit)], rows)
+    titles = [titled(title, unit) for title in errors.values()]
+    yield Table(["Rank", "Candidate", "Parameters", *titles], rows)
 
     yield from artefact_blocks(ranked, folder.read_config())
 
@@ -54,6 +59,7 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for number, recording in enumerate(result["recordings"], 1)
     }
     yield from recording_figures(folder, list(candidates), labels)
+    yield from validation_blocks(folder, result, list(candidates))
     files = {name: folder.path / f"models/{name}.yaml" for name in ranked}
     yield from parameter_tables(ranked, files, unit)
 

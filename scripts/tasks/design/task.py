@@ -8,6 +8,7 @@ from odesim.io import ReadSettings, write_stimulus
 from odesim.io.light import drive_for
 from odesim.models.files import load_model
 from odesim.recording import Stimulus
+from odesim.scripts import validation
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
@@ -21,6 +22,7 @@ def run(job: Job) -> None:
     settings = section(config, "design", control.DesignSettings)
     candidate_names(config)
     recordings = results.load_recordings(config)
+    held_out = validation.load_held_out(config, recordings)
     given = {key: value for key, value in config["stimulus"].items() if value is not None}
     with named_as_typed(config, "stimulus"):
         space = control.StimulusSpace.like(recordings, **given)
@@ -34,6 +36,7 @@ def run(job: Job) -> None:
         comparison = control.compare(models, recordings, fitting, seed=seed, progress=say)
         fits = comparison.fits
         say(comparison.sentence)
+        scores = validation.store_scores(folder, held_out, {n: fits[n] for n in comparison.ranking})
         uncertainties = {name: uncertainty(fit, recordings) for name, fit in fits.items()}
         rivals = [fits[name] for name in comparison.contenders]
         sharpening = settings.criterion == "precision"
@@ -77,12 +80,13 @@ def run(job: Job) -> None:
         results.store_predictions(folder, "next", expected, bands, **timing)
         folder.write_json(
             {
-                "summary": f"{comparison.sentence} {outlook}",
+                "summary": " ".join(filter(None, (comparison.sentence, outlook, scores.sentence))),
                 "ranking": comparison.ranking,
                 "unit": unit,
                 "noise": comparison.noise,
                 "candidates": {
-                    n: results.describe_fit(fit, uncertainties[n]) for n, fit in fits.items()
+                    n: {**results.describe_fit(fit, uncertainties[n]), **scores.of_fits.get(n, {})}
+                    for n, fit in fits.items()
                 },
                 "design": {
                     "models": targets,
@@ -93,9 +97,10 @@ def run(job: Job) -> None:
                     "message": design.message,
                 },
                 "recordings": results.store_fitted_recordings(folder, recordings, fits),
-                "notes": [*results.reader_notes(recordings), *notes],
+                **scores.of_run,
+                "notes": [*results.reader_notes(recordings), *notes, *scores.notes],
             }
         )
-        say(outlook)
+        say(f"{outlook} {scores.sentence}".strip())
         say(f"Next stimulus: {folder.path.absolute() / 'next_stimulus.csv'}")
         say(f"For Clampex, next_stimulus.atf lies beside it. {clampex}")

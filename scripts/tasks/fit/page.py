@@ -6,7 +6,7 @@ from odesim.scripts.report import Block, Heading, Headline, Notes
 from odesim.scripts.report.artefacts import artefact_blocks
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.report.parameters import count_free, count_unidentified, parameter_tables
-from odesim.scripts.report.sections import recording_figures
+from odesim.scripts.report.sections import recording_figures, validation_blocks
 from odesim.scripts.store.run_folder import RunFolder
 
 
@@ -14,8 +14,11 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     result = folder.read_json()
     name, unit = result["model"], result["unit"]
     free, loose = count_free(result), count_unidentified(result)
+    error = quantity(result.get("validation_rmse"), unit)
+    validated = {"Validation RMSE": error} if "validation" in result else {}
     facts = {
         "RMSE": quantity(result["rmse"], unit),
+        **validated,
         "Recordings": len(result["recordings"]),
         "Samples": f"{sum(recording['samples'] for recording in result['recordings']):,}",
         "Parameters identified": f"{free - loose} of {free}",
@@ -31,5 +34,6 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
         for number, recording in enumerate(result["recordings"], 1)
     }
     yield from recording_figures(folder, [name], labels)
+    yield from validation_blocks(folder, result, [name])
     yield from artefact_blocks({name: result}, folder.read_config())
     yield from parameter_tables({name: result}, {name: folder.path / "fitted.yaml"}, unit)

@@ -4,6 +4,7 @@ import numpy as np
 
 from odesim import fitting
 from odesim.models.files import load_model, save_model
+from odesim.scripts import validation
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
@@ -15,6 +16,7 @@ def run(job: Job) -> None:
     config = job.config
     settings = fit_settings(config)
     recordings = results.load_recordings(config)
+    held_out = validation.load_held_out(config, recordings)
     from odesim.fitting.artefacts.description import allowed_for
 
     model = load_model(config["model"])
@@ -24,6 +26,7 @@ def run(job: Job) -> None:
         uncertainty = fitting.uncertainty(fitted, recordings)
         save_model(fitted.model, folder.file("fitted.yaml"))
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
+        scores = validation.store_scores(folder, held_out, {model.name: fitted})
 
         unit = recordings[0].channel.unit
         plain = fitted.without_artefacts(recordings)
@@ -37,17 +40,18 @@ def run(job: Job) -> None:
                 else "."
             )
         )
-        summary = " ".join(
-            filter(None, (summary, allowed_for(fitted.artefacts), uncertainty.statement))
-        )
+        parts = summary, allowed_for(fitted.artefacts), scores.sentence, uncertainty.statement
+        summary = " ".join(filter(None, parts))
         folder.write_json(
             {
                 "summary": summary,
                 "model": model.name,
                 "unit": unit,
                 **results.describe_fit(fitted, uncertainty),
+                **scores.of_fits.get(model.name, {}),
                 "recordings": entries,
-                "notes": [*results.reader_notes(recordings), *fitted.notes],
+                **scores.of_run,
+                "notes": [*results.reader_notes(recordings), *fitted.notes, *scores.notes],
             }
         )
         say(summary)

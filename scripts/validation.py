@@ -1,0 +1,113 @@
+"""`validate=DATA`: reading those recordings, and storing how well each fit predicts them."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from odesim.errors import InputError
+from odesim.io import ReadSettings, read_recordings
+from odesim.recording import Recording
+from odesim.scripts.report.blocks import quantity
+from odesim.scripts.store import results
+from odesim.scripts.store.run_folder import VALIDATION, RunFolder
+
+if TYPE_CHECKING:
+    from odesim.fitting import Fit
+
+# A ranking is questioned where its first errs by this many times what another does.
+_CLEARLY_WORSE = 1.05
+
+
+@dataclass(frozen=True)
+class Scores:
+    """What validation adds to a task's result. All of it is empty without `validate=`.
+
+    Attributes:
+        of_fits: The entries to put beside each model's `rmse`, by its name.
+        of_run: Those for the top of result.json.
+    """
+
+    sentence: str = ""
+    notes: Sequence[str] = ()
+    of_fits: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    of_run: Mapping[str, Any] = field(default_factory=dict)
+
+
+def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> list[Recording]:
+    """The recordings of `validate=`, if any, checked against those that will be fitted."""
+    own = {key: value for key, value in config["validate_read"].items() if value is not None}
+    if config["validate"] is None:
+        if own:
+            raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
+        return []
+    from odesim.fitting.validation import held_out
+
+    if own.keys() & {"stimulus", "pulses"}:  # each says where the input is, in place of the others
+        own = {"stimulus": None, "pulses": ()} | own
+        own |= {"input": None} if own["pulses"] else {}
+    try:
+        recordings = read_recordings(config["validate"], ReadSettings(**config["read"] | own))
+    except InputError as error:
+        keys = rf"(?<![\w/\\])read\.(?=({'|'.join(config['validate_read'])})\b)"
+        raise InputError(f"In validate=: {re.sub(keys, 'validate_read.', str(error))}") from None
+    recordings = held_out(recordings, fitted)
+    read, usual = ReadSettings(**config["read"]), ReadSettings()
+    inherited = [
+        f"read.{key}"
+        for key in config["validate_read"]
+        if key not in own and getattr(read, key) != getattr(usual, key)
+    ]
+    if inherited:
+        note = (
+            f"The validation recordings are read with {', '.join(inherited)} too. If their "
+            f"protocol differs, set validate_{', validate_'.join(inherited)}."
+        )
+        recordings[0] = replace(recordings[0], notes=(*recordings[0].notes, note))
+    results.announce(_new_notes(recordings, fitted))
+    return recordings
+
+
+def store_scores(
+    folder: RunFolder, recordings: Sequence[Recording], fits: Mapping[str, "Fit"]
+) -> Scores:
+    """Predict the recordings with each fit, and store both. `fits` are in the order of rank."""
+    if not recordings:
+        return Scores()
+    from odesim.fitting import validate
+
+    found = {name: validate(fit, recordings) for name, fit in fits.items()}
+    traces = {name: one.predictions for name, one in found.items()}
+    entries = results.store_predicted_recordings(folder, recordings, traces, VALIDATION)
+    errors = {name: one.rmse for name, one in found.items()}
+    # As with a fit's doubts, a poor model's notes would blame the rig for its own misfit.
+    notes = found[min(errors, key=errors.__getitem__)].notes
+    results.announce(notes)
+    return Scores(
+        _sentence(errors, recordings),
+        [*_new_notes(recordings, next(iter(fits.values())).recordings), *notes],
+        {name: {"validation_rmse": error} for name, error in errors.items()},
+        {"validation": entries},
+    )
+
+
+def _new_notes(recordings: Sequence[Recording], fitted: Sequence[Recording]) -> list[str]:
+    """The reader's notes, but for those that it made of the fitted recordings too."""
+    old = results.reader_notes(fitted)
+    return [f"In validate=: {n}" for n in results.reader_notes(recordings) if n not in old]
+
+
+def _sentence(errors: Mapping[str, float], recordings: Sequence[Recording]) -> str:
+    def outcome(name: str) -> str:
+        size = quantity(errors[name], recordings[0].channel.unit)
+        return f"{name} misses by {size}" if math.isfinite(errors[name]) else f"{name} diverges"
+
+    count, order = len(recordings), sorted(errors, key=errors.__getitem__)
+    sentence = (
+        f"On {count} recording{'s that were' if count > 1 else ' that was'} not fitted (RMSE), "
+        f"{', '.join(map(outcome, order))}."
+    )
+    if errors[first := next(iter(errors))] > _CLEARLY_WORSE * errors[order[0]]:
+        sentence += f" So the lead of {first} does not carry over to those."
+    return sentence

@@ -1,0 +1,106 @@
+"""`validate=DATA`, on the two-state model's closed form."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+
+FIT = ("fit", "model=two.yaml", "data=dim.csv", "out=run")
+
+
+@pytest.fixture(autouse=True)
+def files(write_model, write_step):
+    write_model()
+    write_step("dim.csv", level=1.0, noise=0.002)
+    return write_step("bright.csv", level=5.0, noise=0.02)
+
+
+def test_the_error_is_that_of_the_stored_prediction(odesim, tmp_path, read_result):
+    printed = odesim.succeeds(*FIT, "validate=bright.csv")
+    run = tmp_path / "run"
+    result = read_result(run)
+    assert result["rmse"] == pytest.approx(0.002, rel=0.1)
+    assert result["validation_rmse"] == pytest.approx(0.02, rel=0.1)
+    assert "On 1 recording that was not fitted" in printed
+    data, predicted = (np.load(run / f"validation/{k}/001.npz") for k in ("raw", "predictions"))
+    error = np.sqrt(np.mean((data["output"] - predicted["output"][0]) ** 2))
+    assert [error, error] == pytest.approx(
+        [result["validation_rmse"], result["validation"][0]["rmse"]["two"]]
+    )
+    page = (run / "report.html").read_text(encoding="utf-8")
+    assert "Validation RMSE" in page
+    assert "bright.csv" in page
+
+    odesim.succeeds(*FIT, "overwrite=true")
+    assert read_result(run)["parameters"] == result["parameters"]
+    assert "validation_rmse" not in read_result(run)
+    assert not (run / "validation").exists()
+
+
+def test_a_lead_that_does_not_carry_over_is_said(odesim, tmp_path, read_result):
+    """Under one level of light, a rate that ignores the level fits too, with one value less."""
+    text = (tmp_path / "two.yaml").read_text(encoding="utf-8")
+    text = text.replace('"two"', "blind").replace("k_open * u", "0.2 * u / (u + 1e-9)")
+    (tmp_path / "blind.yaml").write_text(text.replace("k_open: 0.2, ", ""), encoding="utf-8")
+    keys = "candidates=[two.yaml,blind.yaml]", "data=dim.csv", "validate=bright.csv", "out=run"
+    odesim.succeeds("design", *keys)
+    result = read_result(tmp_path / "run")
+    errors = {name: one["validation_rmse"] for name, one in result["candidates"].items()}
+    assert result["ranking"][0] == "blind"
+    assert errors["blind"] > 5 * errors["two"]
+    assert "the lead of blind does not carry over" in result["summary"]
+
+
+def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):
+    for name, table in (("dim", np.loadtxt("dim.csv", delimiter=",", skiprows=1)), ("b", files)):
+        header = "time_ms,current_nA"
+        np.savetxt(f"{name}.csv", table[:, ::2], delimiter=",", header=header, comments="")
+    keys = *FIT, "validate=b.csv", "read.pulses=[[10,40]]", "overwrite=true"
+    assert "set validate_read.pulses" in odesim(*keys).err
+    assert read_result(tmp_path / "run")["validation_rmse"] > 0.1
+    assert "set validate_read.pulses" not in odesim(*keys, "validate_read.pulses=[[10,40,5]]").err
+    assert read_result(tmp_path / "run")["validation_rmse"] == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        (["validate=dim.csv"], "same samples"),
+        (["validate=*.csv", "validate_read.baseline=[0,5]"], "same samples"),
+        (["validate=missing.csv"], "In validate=: No file"),
+        (["validate=bright.csv", "validate_read.sweeps=[3]"], "Keep validate_read.sweeps"),
+        (["validate=bright.csv", "validate_read.mask=[5,1]"], "validate_read.mask holds"),
+        (["validate_read.mask=[1,5]"], "Set validate="),
+    ],
+)
+def test_what_cannot_validate_is_refused_before_the_fit(odesim, tmp_path, keys, said):
+    assert said in odesim.refuses(*FIT, *keys)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_published_herg_values_predict_the_action_potentials(
+    odesim, tmp_path, read_result, shared_data
+):
+    """Clerx et al. 2019. The kinetics are held at theirs, so this tests the score alone."""
+    folder = shared_data / "herg"
+    published = json.loads((folder / "published.json").read_text(encoding="utf-8"))["cell1"]
+    scheme = shared_data.parent / "cases/channels/beattie.yaml"
+    model = yaml.safe_load(scheme.read_text(encoding="utf-8"))
+    held = published["parameters"] | {"E": published["E_mV"]}
+    model["parameters"] = {k: {"value": v, "fixed": k != "g"} for k, v in held.items()}
+    (tmp_path / "beattie.yaml").write_text(yaml.safe_dump(model), encoding="utf-8")
+
+    def spikes(name):
+        time, volts, _ = np.loadtxt(folder / name, delimiter=",", skiprows=1).T
+        steps = time[1:][np.abs(np.diff(volts)) > 5]
+        return json.dumps([[t - 0.05, t + 4.95] for t in steps], separators=(",", ":"))
+
+    odesim.succeeds(
+        *("fit", "model=beattie.yaml", "fit.artefacts=none", "out=run"),
+        *(f"data={folder / 'cell1_sine.csv'}", f"read.mask={spikes('cell1_sine.csv')}"),
+        *(f"validate={folder / 'cell1_ap.csv'}", f"validate_read.mask={spikes('cell1_ap.csv')}"),
+    )
+    result = read_result(tmp_path / "run")
+    assert result["rmse"] == pytest.approx(published["sine_rmse_nA"], rel=0.005)
+    assert result["validation_rmse"] == pytest.approx(published["ap_rmse_nA"], rel=0.005)
