@@ -1,7 +1,7 @@
 """Notes on what a fit had to assume of the rig, or could not allow for.
 
-They are for the best fit alone. A wrong rival bends the rig to its needs, and its notes would send
-the user after faults that the rig does not have.
+They are only for the fit that ranks first. A wrong rival bends the rig to its needs, and its notes
+would send the user after faults that the rig does not have.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,22 +11,24 @@ import numpy as np
 
 from odesim.fitting.artefacts.limits import AMPLIFIER_VALUES, is_ramped
 from odesim.fitting.result import Fit, baseline_gap
+from odesim.fitting.suspects import Suspect
 from odesim.prediction.experiment import Experiment
 from odesim.recording import Recording
 
 
-def with_doubts(fit: Fit, with_run_up: Fit | None) -> Fit:
-    """The fit, with these among its notes. `with_run_up` is a better one that has gains."""
-    notes = [*fit.notes, *_doubts(fit)]
-    if with_run_up:
-        cut = 1 - with_run_up.rmse / fit.rmse
-        notes.append(
-            "The input's level follows the order of the sweeps, so no run-up is fitted. But gains "
-            f"that grow with that order would cut the error by {cut:.1%}, so the values may lie "
-            "outside their intervals. Compare a fit with fit.gain=true, and record the levels in "
-            "a shuffled order."
-        )
-    return replace(fit, notes=tuple(notes))
+def with_doubts(fit: Fit, suspects: Sequence[Suspect] = ()) -> Fit:
+    """The fit, with these among its notes."""
+    return replace(fit, notes=(*fit.notes, *_doubts(fit), *(told(fit, one) for one in suspects)))
+
+
+def told(fit: Fit, suspect: Suspect) -> str:
+    """What an artefact that was left out means for the fit's values."""
+    return (
+        f"{suspect.why_left_out}. But one would cut the error by "
+        f"{100 * (1 - suspect.fit.rmse / fit.rmse):.2g}%. Either there is {suspect.cause} or "
+        f"{fit.model.name} lacks something like it, so its values may lie outside their intervals. "
+        f"To settle that, {suspect.remedy}."
+    )
 
 
 def lacks_rests(recordings: Sequence[Recording]) -> bool:

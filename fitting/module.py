@@ -11,14 +11,15 @@ import torch
 from torch import nn
 
 from odesim.errors import InputError, check_number
-from odesim.fitting.artefacts.limits import RigLimits, is_ramped
+from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.search import Found, RigSearch
-from odesim.fitting.artefacts.trials import CALLED_FOR, Standard
+from odesim.fitting.artefacts.trials import Standard
 from odesim.fitting.doubts import with_doubts
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.residuals import SweepNoise
+from odesim.fitting.suspects import Suspect, find_suspects
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
 from odesim.prediction.experiment import Experiment
@@ -93,26 +94,17 @@ def fit(
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
     how, deadline = (seed, warm, budget_s, progress), time.monotonic() + budget_s
     found = fit_to_standard(model, recordings, settings or FitSettings(), None, *how)
-    return with_doubts(found, with_run_up(found, seed, deadline))
+    return with_doubts(found, suspects_of(found, seed, deadline))
 
 
-def with_run_up(found: Fit, seed: int, deadline: float = math.inf) -> Fit | None:
-    """Where ordered levels ruled out a run-up, the fit again with a gain for each recording.
-    None unless those gains grow, and the data call for them."""
-    recordings, settings = found.recordings, found.settings
-    if not is_ramped(recordings) or settings.gain or not math.isfinite(found.rmse):
-        return None
-    limits = RigLimits(found.model, recordings, settings)
-    if not limits.is_open or found.observation.rundown:
-        return None
-    freed, budget_s = replace(settings, gain=True, starts=1), deadline - time.monotonic()
-    again = fit_to_standard(found.model, recordings, freed, None, seed, found, budget_s, None)
-    sweeps, gains = Experiment.of(recordings), again.observation.gains
-    before, after = (
-        SweepNoise(sweeps, f.residuals(recordings), limits.peak) for f in (found, again)
-    )
-    gained = before.squares - after.squares > (CALLED_FOR + len(gains)) * after.bounds[1]
-    return again if gained and np.polyfit(range(len(gains)), gains, 1)[0] > 0 else None
+def suspects_of(found: Fit, seed: int, deadline: float = math.inf) -> list[Suspect]:
+    """The artefacts that the fit may not use, and with which it would be clearly better."""
+
+    def refit(settings: FitSettings, standard: Fit | None) -> Fit:
+        how = standard, seed, standard or found, deadline - time.monotonic(), None
+        return fit_to_standard(found.model, found.recordings, replace(settings, starts=1), *how)
+
+    return find_suspects(found, refit)
 
 
 def fit_to_standard(

@@ -10,8 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from odesim.fitting.doubts import with_doubts
-from odesim.fitting.module import fit_to_standard, with_run_up
+from odesim.fitting.module import fit_to_standard
 from odesim.fitting.result import Fit
 from odesim.fitting.settings import FitSettings
 from odesim.models.base import Model
@@ -63,6 +62,4 @@ def fit_rivals(
             best, outdated = fits[model.name], order[:place]
     if settings.artefacts == "auto" and settings.optimizer == "lm":
         fits |= {model.name: again(model, best) for model in outdated}
-    closest = min(fits, key=lambda name: fits[name].rmse)
-    fits[closest] = with_doubts(fits[closest], with_run_up(fits[closest], seed, deadline))
     return {model.name: fits[model.name] for model in models}

@@ -8,12 +8,15 @@ import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import eq, lt
 
 from odesim.control.discrimination.evidence import MARGIN, Evidence
 from odesim.control.discrimination.wording import amount, listed, share
 from odesim.fitting.artefacts.description import allowed_for
 from odesim.fitting.artefacts.limits import RigLimits
-from odesim.fitting.module import fit_to_standard, with_run_up
+from odesim.fitting.artefacts.trials import CALLED_FOR
+from odesim.fitting.doubts import told
+from odesim.fitting.module import fit_to_standard, suspects_of
 from odesim.fitting.result import Fit
 from odesim.recording import Amplifier
 
@@ -40,7 +43,8 @@ def rig_caveat(
 ) -> str:
     """What the first of the ranking allows for, and how its lead depends on the rig's lag.
 
-    This refits its nearest simpler rival behind a slower rig than the limits allow.
+    This refits its nearest simpler rival, and the nearest of its own size, behind a slower rig
+    than the limits allow.
     """
     name, size = ranking[0], evidence.complexity
     leader = fits[name]
@@ -51,36 +55,60 @@ def rig_caveat(
         return ""
     parts = [allowed_for(leader.artefacts)]
     larger = [n for n in ranking if size[n] > size[name]]
-    if rival := _nearest_simpler(fits, evidence, ranking):
+    # A twin of the same size may imitate the rig as well as the leader does, so it hides neither.
+    same, simpler = (
+        [fits[n] for n in ranking[1:] if is_kind(size[n], size[name])] for is_kind in (eq, lt)
+    )
+    for rivals in filter(None, (simpler, same)):
+        rival = min(rivals, key=lambda fit: fit.rmse)
         parts.append(_against_a_slower_rig(leader, rival, evidence, seed, deadline))
     if larger and (close := min(larger, key=lambda n: fits[n].rmse)):
         parts.append(_if_the_lag_is_the_cells(leader, fits[close], evidence))
     return " ".join(filter(None, parts))
 
 
-def run_up_caveat(
-    fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str], seed: int
+def verdict_caveat(
+    fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str], seed: int, deadline: float
 ) -> str:
-    """For recordings whose levels are in order, where a larger scheme can imitate a run-up."""
-    leader, rival = fits[ranking[0]], _nearest_simpler(fits, evidence, ranking)
-    if not rival or rival.rmse <= leader.rmse or not (grown := with_run_up(rival, seed)):
-        return ""
-    if rival.rmse**2 - grown.rmse**2 < _MOST * (rival.rmse**2 - leader.rmse**2):
-        return ""
-    errors = (amount(one.rmse, leader.recordings[0]) for one in (grown, leader))
-    return (
-        "The input's level follows the order of the sweeps, so a run-up could have given most of "
-        f"that lead: with a gain for each sweep, {rival.model.name} has an error of "
-        f"{' against '.join(errors)}. To settle that, record the levels in a shuffled order."
-    )
+    """All that a loop's winner, the first of the ranking, owes to what is not known of the rig."""
+    winner, how = fits[ranking[0]], (fits, evidence, ranking, seed, deadline)
+    parts = [rig_caveat(*how), *excused_rivals(*how).values()]
+    parts += [told(winner, one) for one in suspects_of(winner, seed, deadline)]
+    return " ".join(filter(None, parts))
 
 
-def _nearest_simpler(
-    fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str]
-) -> Fit | None:
-    size = evidence.complexity
-    rivals = [fits[n] for n in ranking[1:] if size[n] <= size[ranking[0]]]
-    return min((f for f in rivals if math.isfinite(f.rmse)), key=lambda f: f.rmse, default=None)
+def excused_rivals(
+    fits: Mapping[str, Fit],
+    evidence: Evidence,
+    ranking: Sequence[str],
+    seed: int,
+    deadline: float = math.inf,
+) -> dict[str, str]:
+    """The rivals that may be behind only for an artefact that no fit may use, and which the first
+    of the ranking can imitate. Each has the sentences that say so."""
+    name, size, excused = ranking[0], evidence.complexity, dict[str, str]()
+    leader, said = fits[name], set[str]()
+    for other in sorted(ranking[1:], key=size.__getitem__):
+        rival = fits[other]
+        lead = rival.rmse**2 - leader.rmse**2
+        # A twin that is as good has no lead to explain.
+        is_twin = size[other] == size[name] and evidence.fit_odds(name, other) < CALLED_FOR / 2
+        if size[other] > size[name] or is_twin or not 0 < lead < math.inf:
+            continue
+        for one in suspects_of(rival, seed, deadline):
+            if (explained := (rival.rmse**2 - one.fit.rmse**2) / lead) < _MOST:
+                continue
+            sentence = (
+                f"{one.cause} could have given {f'{explained:.0%}' if explained < 1 else 'all'} of "
+                f"the lead of {name} over {other} in squared error."
+            )
+            if one.cause in said:
+                sentence = f"Likewise, {sentence}"
+            else:
+                sentence = f"{one.why_left_out}. But {sentence} To settle that, {one.remedy}."
+            said.add(one.cause)
+            excused[other] = f"{excused.get(other, '')} {sentence}".strip()
+    return excused
 
 
 def _against_a_slower_rig(
@@ -88,7 +116,7 @@ def _against_a_slower_rig(
 ) -> str:
     name, other, amplifier = leader.model.name, rival.model.name, leader.settings.amplifier
     lead, margin = rival.rmse**2 - leader.rmse**2, MARGIN * evidence.signal_range
-    if not lead > margin**2:
+    if not margin**2 < lead < math.inf:
         return ""
     known = leader.observation.known_clamp_ms + leader.observation.known_filter_ms
     limit = f"{amplifier.max_lag_ms:g} ms" + f" beyond the known {known:.2g} ms" * bool(known)

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from odesim.control.design.optimise import check_rivals
-from odesim.control.discrimination.caveats import rig_caveat, run_up_caveat
+from odesim.control.discrimination.caveats import excused_rivals, rig_caveat
 from odesim.control.discrimination.checks import check_names
 from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
 from odesim.control.discrimination.wording import above_noise, listed
 from odesim.errors import InputError
-from odesim.fitting.doubts import lacks_rests
-from odesim.fitting.module import check_fittable
+from odesim.fitting.doubts import lacks_rests, with_doubts
+from odesim.fitting.module import check_fittable, suspects_of
 from odesim.fitting.result import Fit
 from odesim.fitting.rivals import fit_rivals
 from odesim.fitting.settings import FitSettings
@@ -63,22 +63,21 @@ def compare(
     fits = fit_rivals(models, recordings, fitting or FitSettings(), seed=seed, progress=progress)
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
-
-    def shortfall(name: str) -> float:
-        lost = evidence.likelihood(best_fit, name) * (not evidence.is_slight(best_fit, name))
-        return lost + evidence.complexity[name] * evidence.penalty
-
-    ranking = tuple(sorted(fits, key=shortfall))
+    ranking, first = evidence.ranking, evidence.ranking[0]
+    fits[first] = with_doubts(fits[first], suspects_of(fits[first], seed))
+    excused = excused_rivals(fits, evidence, ranking, seed)
     unbeaten = [
-        n for n in ranking if evidence.fit_odds(ranking[0], n) < math.log(EvidenceRule.odds)
+        n
+        for n in ranking
+        if evidence.fit_odds(first, n) < math.log(EvidenceRule.odds) or n in excused
     ]
     contenders = tuple(dict.fromkeys([*unbeaten, *ranking]))[: max(2, len(unbeaten))]
     parts = (
-        f"{ranking[0]} ranks first on these recordings, then {listed(ranking[1:])}.",
-        f"{above_noise(evidence, ranking[0], recordings[0])}.",
-        *_doubts(fits, evidence, ranking[0], best_fit),
+        f"{first} ranks first on these recordings, then {listed(ranking[1:])}.",
+        f"{above_noise(evidence, first, recordings[0])}.",
+        *_doubts(fits, evidence, first, best_fit),
         rig_caveat(fits, evidence, ranking, seed),
-        run_up_caveat(fits, evidence, ranking, seed),
+        *excused.values(),
         f"A fit is no verdict: record the next stimulus to test {listed(contenders)}.",
     )
     sentence = " ".join(filter(None, parts))

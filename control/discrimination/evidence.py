@@ -113,6 +113,18 @@ class Evidence:
             MARGIN * signal_range * any(fit.artefacts for fit in fits.values()),
         )
 
+    @property
+    def ranking(self) -> tuple[str, ...]:
+        """By the fits alone, best first, with a penalty for each parameter."""
+        errors = self.fitted.rmse
+        closest = min(errors, key=errors.__getitem__)
+
+        def shortfall(name: str) -> float:
+            lost = self.likelihood(closest, name) * (not self.is_slight(closest, name))
+            return lost + self.complexity[name] * self.penalty
+
+        return tuple(sorted(errors, key=shortfall))
+
     def likelihood(self, name: str, rival: str) -> float:
         """The log-likelihood ratio of the two fits."""
         return self.fitted.log_odds(name, rival, self.fit_variances)

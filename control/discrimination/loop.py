@@ -12,7 +12,7 @@ import numpy as np
 from odesim.control.design.optimise import design_stimulus
 from odesim.control.design.space import DesignSettings, StimulusSpace
 from odesim.control.discrimination import state
-from odesim.control.discrimination.caveats import rig_caveat
+from odesim.control.discrimination.caveats import verdict_caveat
 from odesim.control.discrimination.checks import check_course
 from odesim.control.discrimination.comparison import check_candidates
 from odesim.control.discrimination.evidence import Errors, Evidence
@@ -22,6 +22,7 @@ from odesim.control.discrimination.rules import EvidenceRule, ThresholdRule, ran
 from odesim.control.discrimination.tournament import Tournament
 from odesim.control.discrimination.wording import listed
 from odesim.errors import InputError, check_number
+from odesim.fitting.doubts import with_doubts
 from odesim.fitting.module import fit
 from odesim.fitting.result import Fit, behind_any_rig, rmse
 from odesim.fitting.search.starts import blinded
@@ -146,6 +147,8 @@ class Discrimination:
         if responds(recording, predictions.values()):
             self.fits = fitter.refit(self.fits, recordings, began + _FIT_SHARE * budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
+            first = evidence.ranking[0]
+            self.fits[first] = with_doubts(self.fits[first])
             best = min(self.fits.values(), key=lambda f: f.rmse)
             plain, holding = best.without_artefacts(recordings), "holding" in best.artefacts
             notes += [note for result in self.fits.values() for note in result.notes]
@@ -164,8 +167,8 @@ class Discrimination:
         number = len(self.rounds) + 1
         self._take(Round(number, recording, predictions, predicted, parameters, evidence))
         if evidence and self._judged == number and self._standing and self._standing.winner:
-            deadline = began + budget_s
-            caveat = rig_caveat(self.fits, evidence, self._standing.ranking, self.seed, deadline)
+            how = self._standing.ranking, self.seed, began + budget_s
+            caveat = verdict_caveat(self.fits, evidence, *how)
             self.rounds[-1] = replace(self.rounds[-1], caveat=caveat)
         if design and not self.finished:
             self._next, message = self._propose(began + budget_s - time.monotonic())

@@ -68,6 +68,30 @@ def baseline_called_for(
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
 
+def could_drift(
+    experiment: Experiment,
+    residuals: Sequence[Array],
+    peak: float,
+    refitted: Callable[[], Sequence[Array]],
+) -> bool:
+    """True if a drift of any size stands out, and the lead does not speak against it.
+
+    The `residuals` are those that a fit without one leaves, after its baseline. `refitted` gives
+    those of a fit with one.
+    """
+
+    def terms(parts: Sequence[Array]) -> "_Terms":
+        pairs = zip(experiment.sweeps, parts, strict=True)  # masked samples may hold anything
+        return _Terms(experiment, [np.where(s.weight[:, None] > 0, e, 0) for s, e in pairs], peak)
+
+    found = terms(residuals)
+    if not found.has_slopes(sloped := found.without(Baseline(holding=True))):
+        return False
+    judge, no_more = terms(refitted()), Baseline()  # each has lost its own baseline already
+    drifts = found.stands_out(_drift, sloped, judge.left)
+    return drifts and found.suits_the_lead(no_more, no_more, judge)
+
+
 class _Terms:
     """The tests of single terms. `level` is the residual without a holding current and drift, and
     `left` is that without hum as well."""

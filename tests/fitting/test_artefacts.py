@@ -1,5 +1,6 @@
 """Fits of cells behind the virtual rig, whose faults are made by SciPy on a finer step."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -259,10 +260,13 @@ def test_a_lead_that_a_hidden_run_up_could_give_says_so(factor):
     # Its light acts through a power, which is just what can imitate a run-up under rising levels.
     larger = CELL.replace("a * u", "a * u**p").replace("g: -2", "g: -2, p: 1, s: 0.01")
     larger = larger.replace("g * O", "g * O * (1 + s * u)")
-    models = [parse_model(f"name: {n}{text}") for n, text in (("true", CELL), ("larger", larger))]
+    # A twin of the leader must not hide the simpler rival.
+    texts = {"true": CELL, "larger": larger, "twin": larger.replace("(1 + s * u)", "exp(s * u)")}
+    models = [parse_model(f"name: {name}{text}") for name, text in texts.items()]
     found = compare(models, single_sweeps([0.1, 0.3, 1, 3], factor))
-    assert (found.ranking[0] == "larger") == (factor > 1)
-    assert ("a run-up could have given" in found.sentence) == (factor > 1)
+    assert (found.ranking[0] != "true") == (factor > 1)
+    assert bool(re.search("a run-up could have given .* over true", found.sentence)) == (factor > 1)
+    assert "true" in found.contenders
 
 
 def drifting(length, lead, rise, seed, mask=None):
@@ -294,6 +298,50 @@ def test_a_drift_is_not_taken_for_the_cells_rates(length, lead, rise, mask, seed
     assert result.artefacts.keys() == {"holding", "drift"}
     assert result.parameters["b"] == pytest.approx(0.1, rel=0.01)
     assert result.parameters["g"] == pytest.approx(-500, rel=0.01)
+
+
+PLAIN = "name: plain" + CELL.replace("r + c * u", "r").replace("c: 0.02, ", "")
+SLOW_STATE = """
+name: slow
+states: [C, O, D, S]
+start: C
+parameters: {a: 1, b: 0.1, r: 0.005, e: 0.001, f: 0.02, h: 1, g: -400}
+transitions: {C -> O: a * u, O -> D: b, D -> C: r, O -> S: e, S -> C: f}
+output: g * (O + h * S)
+"""
+
+
+@pytest.mark.parametrize("rise", [0, 15])
+@pytest.mark.parametrize(("lead", "mask"), [(0, None), (20, 20)], ids=["no lead", "masked lead"])
+def test_a_steep_drift_that_no_lead_can_confirm_is_named(lead, mask, rise):
+    recordings = drifting(200, lead, rise, 0, mask)
+    if mask:
+        recordings = [replace(r, output=np.where(r.mask, r.output, np.nan)) for r in recordings]
+    notes = fit(parse_model(PLAIN), recordings, BLIND).notes
+    assert any("Either there is a drift" in note for note in notes) == bool(rise)
+
+
+def test_a_lead_that_such_a_drift_could_give_says_so():
+    found = compare([parse_model(PLAIN), parse_model(SLOW_STATE)], drifting(200, 0, 15, 0))
+    assert found.ranking[0] == "slow"
+    assert "a drift could have given all of the lead of slow over plain" in found.sentence
+
+
+def test_a_real_slow_state_is_not_excused_as_a_drift_that_the_lead_rules_out():
+    cell = parse_model(SLOW_STATE).with_values({"e": 0.002, "f": 0.002, "g": -1})
+    light = np.repeat([0.0, 1, 0], [1000, 1000, 1000])
+    recordings = [VirtualCell(cell, NOISE, n).record(Stimulus(n * light, 0.1)) for n in (2, 1, 3)]
+    found = compare([parse_model(PLAIN), parse_model(SLOW_STATE)], recordings)
+    assert found.ranking[0] == "slow"
+    assert "drift" not in found.sentence
+
+
+def test_the_doubts_are_about_the_first_of_the_ranking_and_not_the_least_error():
+    recordings = [replace(r, rest_ms=None) for r in drifting(200, 20, 0, 0)]
+    fits = compare([parse_model(PLAIN), parse_model(SLOW_STATE)], recordings).fits
+    assert fits["slow"].rmse < fits["plain"].rmse
+    assert any("read.rest_ms" in note for note in fits["plain"].notes)
+    assert not fits["slow"].notes
 
 
 @pytest.mark.parametrize(("factor", "limit"), [(0.8, 0.1), (1.1, -0.05)])
