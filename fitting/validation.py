@@ -13,6 +13,9 @@ from odesim.io.units import conversion
 from odesim.recording import Array, Recording, SignalLabel
 
 _GLANCE = 64  # samples: two recordings that differ nearly always do so in as many
+_FEWEST_SHARED = 8  # samples
+# A share of the second differences. Noise of their own sets two sweeps apart by over 1 of those.
+_SAME_NOISE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Validation:
 def validate(fit: Fit, recordings: Recording | Sequence[Recording]) -> Validation:
     """Predict other recordings of the same cell, with the values of the model and its rig fixed.
 
-    They are taken to follow the fitted ones, in the order given, and the first starts from rest.
+    They are taken to follow the fitted ones, in the order given, each after its `rest_ms`.
     Where the fit gives each sweep a holding current, drift or hum, those alone are taken from the
     new recordings, since no model could foresee them.
 
@@ -58,12 +61,15 @@ def held_out(recordings: Sequence[Recording], fitted: Sequence[Recording]) -> li
     unseen = [_in_units_of(fitted[0], one) for one in recordings] if fitted else list(recordings)
     for one in unseen:
         if seen := next((other for other in fitted if _share_samples(one, other)), None):
-            raise InputError(
-                f"{one.name} cannot validate the fit, which uses the same samples in {seen.name}. "
-                "Leave it out of the recordings that are fitted."
-            )
-    # A stored rest counts from a recording of its own run, which need not be the last one fitted.
-    return [replace(unseen[0], rest_ms=None), *unseen[1:]]
+            raise already_fitted(one, seen)
+    return unseen
+
+
+def already_fitted(one: Recording, seen: Recording) -> InputError:
+    return InputError(
+        f"{one.name} cannot validate the fit, since it is the same sweep as the fitted "
+        f"{seen.name}. Hold out whole sweeps, and leave them out of those that are fitted."
+    )
 
 
 def _in_units_of(like: Recording, recording: Recording) -> Recording:
@@ -96,24 +102,30 @@ def _in_units_of(like: Recording, recording: Recording) -> Recording:
 
 
 def _share_samples(one: Recording, other: Recording) -> bool:
-    """True if their outputs are the same wherever both count, but for a subtracted baseline."""
+    """True if their outputs are copies, on the files' clocks or from their first samples on."""
     dt = one.stimulus.dt
     if not math.isclose(dt, other.stimulus.dt, rel_tol=1e-6):
         return False
     shift = round((other.stimulus.start - one.stimulus.start) / dt)
-    first, last = max(shift, 0), min(len(one), shift + len(other))
-    if last <= first:
+    return any(_are_copies(one.output[max(n, 0) :], other.output[max(-n, 0) :]) for n in {shift, 0})
+
+
+def _are_copies(a: Array, b: Array) -> bool:
+    """But for a subtracted baseline. Where both have the same noise, rounding and the edges of a
+    filter do not hide that."""
+    if (length := min(len(a), len(b))) < _FEWEST_SHARED:
         return False
-    for step in (max((last - first) // _GLANCE, 1), 1):
-        here, there = slice(first, last, step), slice(first - shift, last - shift, step)
-        a, b = one.output[here], other.output[there]
-        both = np.ones(len(a), dtype=bool)
-        for mask, part in ((one.mask, here), (other.mask, there)):
-            both &= True if mask is None else mask[part]
-        a, b = a[both], b[both]
-        if a.size and np.ptp(a - b) > 1e-6 * np.ptp(a):
+    for step in (max(length // _GLANCE, 1), 1):
+        before, here, after = (a[n : length - 2 + n : step] for n in range(3))
+        with np.errstate(invalid="ignore"):  # masked samples may hold anything
+            apart, jitter = here - b[1 : length - 1 : step], before - 2 * here + after
+        if not (known := np.isfinite(apart) & np.isfinite(jitter)).any():
             return False
-    return bool(a.size and np.ptp(a))  # two noiseless recordings share any flat stretch
+        apart, size = np.abs(apart[known] - np.median(apart[known])), np.ptp(here[known])
+        same_noise = np.quantile(apart, 0.8) < _SAME_NOISE * np.median(np.abs(jitter[known]))
+        if not same_noise and apart.max() > 1e-6 * size:
+            return False
+    return bool(size)  # two noiseless recordings share any flat stretch
 
 
 def _notes(fit: Fit, unseen: Sequence[Recording], predictions: Sequence[Array]) -> Iterator[str]:
@@ -122,18 +134,23 @@ def _notes(fit: Fit, unseen: Sequence[Recording], predictions: Sequence[Array]) 
     if own := [name for name, kept in terms.items() if kept]:
         yield (
             f"Each validation sweep's baseline ({', '.join(own)}) is taken from that sweep. "
-            "Nothing else is fitted to it."
+            "So a misfit of that shape is not counted. Nothing else is fitted to it."
         )
-    if rig.rundown or rig.has_gains:
-        what = "rundown goes on through them" if rig.rundown else "the last one's gain holds"
+    carried = {
+        "the rundown": rig.rundown,
+        "the last gain": rig.has_gains,
+        "the cell's state": rig.retention and unseen[0].rest_ms is not None,
+    }
+    if lasting := [name for name, lasts in carried.items() if lasts]:
         yield (
-            f"The validation recordings are taken to come right after the fitted ones, so {what}. "
-            "If they did not, a change in the conductance adds to their error."
+            "The validation recordings are taken to come right after the fitted ones, and to "
+            f"inherit {' and '.join(lasting)}. If they did not, that adds to their error."
         )
-    if rig.retention and lacks_rests(unseen):
+    if rig.retention and (unseen[0].rest_ms is None or lacks_rests(unseen)):
         yield (
-            "The cell remembers earlier sweeps, but the rests between the validation sweeps are "
-            "unknown, so each starts fully recovered. Set validate_read.rest_ms."
+            "The cell remembers earlier sweeps, but a validation sweep starts fully recovered, "
+            "since the rest before it is unknown. That may add much to its error. Set "
+            "validate_read.rest_ms."
         )
     if (low_pass := fit.artefacts.get("filter_hz")) and low_pass.source != "stated":
         filters = {r.amplifier.filter_hz for r in unseen if r.amplifier} - {None, low_pass.value}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from odesim.errors import InputError
 from odesim.io import ReadSettings, read_recordings
+from odesim.io.files import find_files
 from odesim.recording import Recording
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.store import results
@@ -42,16 +43,27 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
         if own:
             raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
         return []
-    from odesim.fitting.validation import held_out
+    from odesim.fitting.validation import already_fitted, held_out
 
     if own.keys() & {"stimulus", "pulses"}:  # each says where the input is, in place of the others
         own = {"stimulus": None, "pulses": ()} | own
         own |= {"input": None} if own["pulses"] else {}
     try:
-        recordings = read_recordings(config["validate"], ReadSettings(**config["read"] | own))
+        settings = ReadSettings(**config["read"] | own)
+        recordings = read_recordings(config["validate"], settings)
     except InputError as error:
         keys = rf"(?<![\w/\\])read\.(?=({'|'.join(config['validate_read'])})\b)"
         raise InputError(f"In validate=: {re.sub(keys, 'validate_read.', str(error))}") from None
+    if settings.rest_ms is not None:  # the reader knows of no sweep before the first
+        recordings[0] = replace(recordings[0], rest_ms=settings.rest_ms)
+    # Other windows of one sweep, or other samples of it, have nothing in common but their source.
+    first, second = (
+        {path.resolve() for path in find_files(config[k])} for k in ("data", "validate")
+    )
+    shared, names = tuple(path.name for path in first & second), {one.name: one for one in fitted}
+    for one in recordings:
+        if one.name in names and one.name.startswith(shared):
+            raise already_fitted(one, names[one.name])
     recordings = held_out(recordings, fitted)
     read, usual = ReadSettings(**config["read"]), ReadSettings()
     inherited = [

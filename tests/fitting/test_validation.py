@@ -51,7 +51,7 @@ def test_rundown_filter_and_hum_go_on_into_the_new_recordings():
     found = validate(fitted, recordings[2:])
     assert found.rmse == pytest.approx(NOISE, rel=0.1)
     assert "holding current" in found.notes[0]
-    assert "rundown goes on" in found.notes[1]
+    assert "inherit the rundown" in found.notes[1]
     # Out of order, the conductance is not what the fit expects.
     assert validate(fitted, recordings[:1:-1]).rmse > 1.5 * NOISE
 
@@ -100,14 +100,39 @@ def test_stretches_of_one_sweep_are_refused_just_where_they_overlap(edges, basel
 
     shared = min(max(edges[:2]), max(edges[2:])) - max(min(edges[:2]), min(edges[2:]))
     pair = [stretch(edges[:2], baseline)], [stretch(edges[2:], 0)]
-    if shared > 1:
-        with pytest.raises(InputError, match="same samples"):
+    if shared >= 8:
+        with pytest.raises(InputError, match="same sweep"):
             held_out(*pair)
     else:
         assert len(held_out(*pair)) == 1
 
 
-def test_masks_can_part_one_sweep(ideal):
-    _, (one, _) = ideal
-    early = np.arange(len(one)) < 700
-    assert len(held_out([replace(one, mask=~early)], [replace(one, mask=early)])) == 1
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda r: replace(r, mask=~r.mask),
+        lambda r: replace(r, output=r.output.round(4)),
+        lambda r: replace(r, stimulus=replace(r.stimulus, start=500.0)),
+    ],
+    ids=["the other half", "rounded", "on another clock"],
+)
+def test_a_copy_of_a_fitted_sweep_is_refused(ideal, copy):
+    one = ideal[1][0]
+    one = replace(one, mask=np.arange(len(one)) < 700, repeats=None)
+    with pytest.raises(InputError, match="same sweep"):
+        held_out([copy(one)], [one])
+
+
+def test_another_repeat_of_the_same_stimulus_is_no_copy(ideal):
+    one = ideal[1][0]
+    first, second = (replace(one, output=sweep, repeats=None) for sweep in one.repeats[:2])
+    assert len(held_out([first], [second])) == 1
+
+
+def test_the_cells_state_is_carried_over_a_known_rest_and_an_unknown_one_is_named():
+    recordings = record(Artefacts(memory=True))
+    fitted = fit(parse_model(CELL), recordings[:2], FitSettings(starts=8))
+    assert validate(fitted, recordings[2:]).rmse == pytest.approx(NOISE, rel=0.05)
+    unknown = validate(fitted, replace(recordings[2], rest_ms=None))
+    assert unknown.rmse > 1.2 * NOISE
+    assert any("validate_read.rest_ms" in note for note in unknown.notes)

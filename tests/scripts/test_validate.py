@@ -52,6 +52,12 @@ def test_a_lead_that_does_not_carry_over_is_said(odesim, tmp_path, read_result):
     assert "the lead of blind does not carry over" in result["summary"]
 
 
+def test_a_stated_rest_comes_before_the_first_validation_sweep_too(odesim, tmp_path):
+    odesim.succeeds(*FIT, "validate=bright.csv", "read.rest_ms=100")
+    about = np.load(tmp_path / "run/validation/raw/001.npz")["about"]
+    assert json.loads(str(about))["rest_ms"] == 100
+
+
 def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):
     for name, table in (("dim", np.loadtxt("dim.csv", delimiter=",", skiprows=1)), ("b", files)):
         header = "time_ms,current_nA"
@@ -66,8 +72,9 @@ def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):
 @pytest.mark.parametrize(
     ("keys", "said"),
     [
-        (["validate=dim.csv"], "same samples"),
-        (["validate=*.csv", "validate_read.baseline=[0,5]"], "same samples"),
+        (["validate=dim.csv"], "same sweep"),
+        (["validate=*.csv", "validate_read.baseline=[0,5]"], "same sweep"),
+        (["validate=dim.csv", "read.downsample=4", "validate_read.window=[8.3,90]"], "same sweep"),
         (["validate=missing.csv"], "In validate=: No file"),
         (["validate=bright.csv", "validate_read.sweeps=[3]"], "Keep validate_read.sweeps"),
         (["validate=bright.csv", "validate_read.mask=[5,1]"], "validate_read.mask holds"),
