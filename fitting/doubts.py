@@ -18,17 +18,18 @@ from odesim.recording import Recording
 
 def with_doubts(fit: Fit, suspects: Sequence[Suspect] = ()) -> Fit:
     """The fit, with these among its notes."""
-    return replace(fit, notes=(*fit.notes, *_doubts(fit), *(told(fit, one) for one in suspects)))
+    return replace(fit, notes=(*fit.notes, *_doubts(fit), *suspicions(fit, suspects)))
 
 
-def told(fit: Fit, suspect: Suspect) -> str:
-    """What an artefact that was left out means for the fit's values."""
-    return (
-        f"{suspect.why_left_out}. But one would cut the error by "
-        f"{100 * (1 - suspect.fit.rmse / fit.rmse):.2g}%. Either there is {suspect.cause} or "
-        f"{fit.model.name} lacks something like it, so its values may lie outside their intervals. "
-        f"To settle that, {suspect.remedy}."
-    )
+def suspicions(fit: Fit, suspects: Sequence[Suspect]) -> list[str]:
+    """What the artefacts that were left out mean for the fit's values."""
+    return [
+        f"{one.why_left_out}. But one would cut the error by {1 - one.fit.rmse / fit.rmse:.1%}. "
+        f"Either there is {one.cause} or {fit.model.name} lacks something like it, so its values "
+        f"may lie outside their intervals. To settle that, {one.remedy}."
+        for one in suspects
+        if one.is_clear and one.fit.rmse < fit.rmse
+    ]
 
 
 def lacks_rests(recordings: Sequence[Recording]) -> bool:

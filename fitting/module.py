@@ -98,7 +98,7 @@ def fit(
 
 
 def suspects_of(found: Fit, seed: int, deadline: float = math.inf) -> list[Suspect]:
-    """The artefacts that the fit may not use, and with which it would be clearly better."""
+    """The artefacts that the fit may not use, and with which it would be better."""
 
     def refit(settings: FitSettings, standard: Fit | None) -> Fit:
         how = standard, seed, standard or found, deadline - time.monotonic(), None

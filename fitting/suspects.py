@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odesim.fitting.artefacts.baselines import could_drift
+from odesim.fitting.artefacts.baselines import left_out_drift
 from odesim.fitting.artefacts.limits import RigLimits, is_ramped
 from odesim.fitting.artefacts.trials import CALLED_FOR
 from odesim.fitting.result import Fit
@@ -31,12 +31,15 @@ class Suspect:
         cause: Its name, with an article.
         why_left_out: A sentence, without its full stop.
         remedy: What to do, as a clause.
+        is_clear: True if noise cannot explain its gain. Otherwise it can only call a lead into
+            question, since that lead may rest on the same misfit.
     """
 
     fit: Fit
     cause: str
     why_left_out: str
     remedy: str
+    is_clear: bool
 
 
 def find_suspects(found: Fit, refit: Refit) -> list[Suspect]:
@@ -55,13 +58,14 @@ def _run_up(found: Fit, refit: Refit, peak: float) -> Suspect | None:
     sweeps, gains = Experiment.of(recordings), again.observation.gains
     before, after = (SweepNoise(sweeps, f.residuals(recordings), peak) for f in (found, again))
     gained = before.squares - after.squares > (CALLED_FOR + len(gains)) * after.bounds[1]
-    if not gained or np.polyfit(range(len(gains)), gains, 1)[0] <= 0:
+    if np.polyfit(range(len(gains)), gains, 1)[0] <= 0:
         return None
     return Suspect(
         again,
         "a run-up",
         "The input's level follows the order of the sweeps, so no run-up is fitted",
         "compare a fit with fit.gain=true, and record the levels in a shuffled order",
+        gained,
     )
 
 
@@ -77,11 +81,12 @@ def _drift(found: Fit, refit: Refit, peak: float) -> Suspect | None:
         return refits[0].residuals(recordings)
 
     sweeps = Experiment.of(recordings, each_repeat=True)
-    if not could_drift(sweeps, found.residuals(recordings), peak, refitted):
+    if (seen := left_out_drift(sweeps, found.residuals(recordings), peak, refitted)) == "absent":
         return None
     return Suspect(
         refits[0],
         "a drift",
         "The stretch before the input can neither confirm nor rule out a drift, so none is fitted",
         "record a longer stretch before the input, or subtract the drift",
+        seen == "clear",
     )

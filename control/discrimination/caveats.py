@@ -15,9 +15,10 @@ from odesim.control.discrimination.wording import amount, listed, share
 from odesim.fitting.artefacts.description import allowed_for
 from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.trials import CALLED_FOR
-from odesim.fitting.doubts import told
+from odesim.fitting.doubts import suspicions
 from odesim.fitting.module import fit_to_standard, suspects_of
 from odesim.fitting.result import Fit
+from odesim.fitting.suspects import Suspect
 from odesim.recording import Amplifier
 
 # Past this no patch clamp would be used for kinetics: 50 MΩ with 100 pF.
@@ -71,9 +72,13 @@ def verdict_caveat(
     fits: Mapping[str, Fit], evidence: Evidence, ranking: Sequence[str], seed: int, deadline: float
 ) -> str:
     """All that a loop's winner, the first of the ranking, owes to what is not known of the rig."""
-    winner, how = fits[ranking[0]], (fits, evidence, ranking, seed, deadline)
-    parts = [rig_caveat(*how), *excused_rivals(*how).values()]
-    parts += [told(winner, one) for one in suspects_of(winner, seed, deadline)]
+    winner = fits[ranking[0]]
+    own = suspects_of(winner, seed, deadline)
+    parts = (
+        rig_caveat(fits, evidence, ranking, seed, deadline),
+        *excused_rivals(fits, evidence, ranking, own, seed, deadline).values(),
+        *suspicions(winner, own),
+    )
     return " ".join(filter(None, parts))
 
 
@@ -81,11 +86,15 @@ def excused_rivals(
     fits: Mapping[str, Fit],
     evidence: Evidence,
     ranking: Sequence[str],
+    own: Sequence[Suspect],
     seed: int,
     deadline: float = math.inf,
 ) -> dict[str, str]:
     """The rivals that may be behind only for an artefact that no fit may use, and which the first
-    of the ranking can imitate. Each has the sentences that say so."""
+    of the ranking can imitate. Each has the sentences that say so.
+
+    `own` are the suspects of the first. An artefact that helps it as much explains no lead.
+    """
     name, size, excused = ranking[0], evidence.complexity, dict[str, str]()
     leader, said = fits[name], set[str]()
     for other in sorted(ranking[1:], key=size.__getitem__):
@@ -96,11 +105,13 @@ def excused_rivals(
         if size[other] > size[name] or is_twin or not 0 < lead < math.inf:
             continue
         for one in suspects_of(rival, seed, deadline):
-            if (explained := (rival.rmse**2 - one.fit.rmse**2) / lead) < _MOST:
+            least = min([leader.rmse, *(s.fit.rmse for s in own if s.cause == one.cause)])
+            if (explained := 1 - (one.fit.rmse**2 - least**2) / lead) < _MOST:
                 continue
+            part = f"{explained:.0%}" if explained < 0.995 else "all"
             sentence = (
-                f"{one.cause} could have given {f'{explained:.0%}' if explained < 1 else 'all'} of "
-                f"the lead of {name} over {other} in squared error."
+                f"{one.cause} could have given {part} of the lead of {name} over {other} in "
+                "squared error."
             )
             if one.cause in said:
                 sentence = f"Likewise, {sentence}"

@@ -64,8 +64,9 @@ def compare(
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
     ranking, first = evidence.ranking, evidence.ranking[0]
-    fits[first] = with_doubts(fits[first], suspects_of(fits[first], seed))
-    excused = excused_rivals(fits, evidence, ranking, seed)
+    suspects = suspects_of(fits[first], seed)
+    fits[first] = with_doubts(fits[first], suspects)
+    excused = excused_rivals(fits, evidence, ranking, suspects, seed)
     unbeaten = [
         n
         for n in ranking

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from typing import Literal
 
 import numpy as np
 from scipy.special import chdtri, fdtri
@@ -33,6 +34,8 @@ _MAINS_HZ, _HARMONICS = (50.0, 60.0), (1, 2, 3)
 _MAINS_WANDER_HZ = 0.3  # grids keep within about 0.2 Hz of their nominal frequency
 _FEWEST_CYCLES, _LONG_SWEEP_MS = 2, 500.0
 _SHORTEST_LEAD = 10  # samples
+# A share of the sweep. After a shorter lead, rates can take up a drift and leave no slope behind.
+_TELLING_LEAD = 0.02
 _PLAIN = 5.0  # deviations of the lead, past which anyone would see a holding current
 # A slope of more than this share of the peak, and this many deviations of the lead, is likelier to
 # be a model's misfit than a drift.
@@ -68,13 +71,14 @@ def baseline_called_for(
     return baseline if baseline.terms > 1 or found.has_holding() else Baseline()
 
 
-def could_drift(
+def left_out_drift(
     experiment: Experiment,
     residuals: Sequence[Array],
     peak: float,
     refitted: Callable[[], Sequence[Array]],
-) -> bool:
-    """True if a drift of any size stands out, and the lead does not speak against it.
+) -> Literal["absent", "possible", "clear"]:
+    """Of a drift of any size. It is possible if neither the sweeps nor their leads rule it out,
+    and clear if it also stands out from slow noise.
 
     The `residuals` are those that a fit without one leaves, after its baseline. `refitted` gives
     those of a fit with one.
@@ -85,11 +89,12 @@ def could_drift(
         return _Terms(experiment, [np.where(s.weight[:, None] > 0, e, 0) for s, e in pairs], peak)
 
     found = terms(residuals)
-    if not found.has_slopes(sloped := found.without(Baseline(holding=True))):
-        return False
-    judge, no_more = terms(refitted()), Baseline()  # each has lost its own baseline already
-    drifts = found.stands_out(_drift, sloped, judge.left)
-    return drifts and found.suits_the_lead(no_more, no_more, judge)
+    sloped = found.without(Baseline(holding=True))
+    if min(lead.mean() for lead in found.leads) > _TELLING_LEAD and not found.has_slopes(sloped):
+        return "absent"
+    if (judge := terms(refitted())).is_worse_at_rest_than(found):
+        return "absent"
+    return "clear" if found.stands_out(_drift, sloped, judge.left) else "possible"
 
 
 class _Terms:
@@ -170,6 +175,16 @@ class _Terms:
         """False if the further term makes the fit worse where the cell is at rest. The `judge`
         has the residuals that go with it."""
         return _squares(judge._in_leads(more)) <= _squares(self._in_leads(fewer))
+
+    def is_worse_at_rest_than(self, other: "_Terms") -> bool:
+        """True if the leads' slopes, or the leads as a whole, fit worse by more than noise."""
+        if not (wholes := [one._in_leads(Baseline()) for one in (self, other)])[0]:
+            return False
+        # Apart, since a level that both miss would hide a slope that only one does.
+        slopes = [[e - e.mean(axis=0) for e in leads] for leads in wholes]
+        noise = max(long_run(autocovariance(slopes[1])), self.floor)
+        chance = noise * chdtri(sum(e.shape[1] for e in wholes[0]), _CHANCE)
+        return any(_squares(ours) - _squares(theirs) > chance for ours, theirs in (wholes, slopes))
 
     def without(self, baseline: Baseline) -> list[Array]:
         return [e - baseline.projection(sweep)(e) for sweep, e in self.recordings]

@@ -327,10 +327,18 @@ def test_a_lead_that_such_a_drift_could_give_says_so():
     assert "a drift could have given all of the lead of slow over plain" in found.sentence
 
 
-def test_a_real_slow_state_is_not_excused_as_a_drift_that_the_lead_rules_out():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_lead_does_not_hide_a_drift_by_chance(seed):
+    result = fit(parse_model(PLAIN), drifting(200, 2, -15, seed), BLIND)
+    assert "drift" in result.artefacts or any("there is a drift" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("holding", [0, -0.1])
+def test_a_real_slow_state_is_not_excused_as_a_drift_that_the_lead_rules_out(holding):
     cell = parse_model(SLOW_STATE).with_values({"e": 0.002, "f": 0.002, "g": -1})
     light = np.repeat([0.0, 1, 0], [1000, 1000, 1000])
     recordings = [VirtualCell(cell, NOISE, n).record(Stimulus(n * light, 0.1)) for n in (2, 1, 3)]
+    recordings = [replace(r, output=r.output + holding, repeats=None) for r in recordings]
     found = compare([parse_model(PLAIN), parse_model(SLOW_STATE)], recordings)
     assert found.ranking[0] == "slow"
     assert "drift" not in found.sentence

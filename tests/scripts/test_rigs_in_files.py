@@ -70,6 +70,8 @@ def test_the_chrimson_file_needs_no_key_but_its_channel(odesim, tmp_path, read_r
     low_pass = result["candidates"]["opsin4_hill"]["artefacts"]["filter_hz"]
     assert (low_pass["value"], low_pass["source"]) == (2000, "read")
     assert result["ranking"][0] != "opsin3_hill"
+    # Its baseline wanders, so slopes help every model alike, and explain no lead.
+    assert "a drift could" not in result["summary"]
     errors = []
     for n, recording in enumerate(read_recordings(file, ReadSettings(output=1)), start=1):
         stored, time = np.load(run / f"predictions/{n:03d}.npz"), recording.stimulus.time
