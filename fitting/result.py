@@ -110,7 +110,10 @@ class Fit:
     def without_artefacts(self, recordings: Sequence[Recording]) -> list[Recording]:
         """The recordings of this fit, less their baselines and less what it explains of the
         differences between repeats. What then differs between repeats is noise."""
-        return [one.plain for one in self._explained] or list(recordings)
+        if not self._explained or not self.observation.has_artefacts:
+            return list(recordings)
+        triples = zip(recordings, self.recordings, self._explained, strict=True)
+        return [_corrected(given, own, one.plain) for given, own, one in triples]
 
     def residuals(self, recordings: Sequence[Recording]) -> list[Array]:
         """What it leaves unexplained in each single sweep, as (samples, outputs)."""
@@ -120,6 +123,16 @@ class Fit:
             misfit = (recording.output - y).reshape(sweeps.shape[1:])
             residuals += list(sweeps - sweeps.mean(axis=0) + misfit)
         return residuals
+
+
+def _corrected(given: Recording, own: Recording, plain: Recording) -> Recording:
+    """`plain`, for a caller who has the fit's `own` recording with other repeats, or none."""
+    if given.repeats is None or given.repeats is own.repeats:
+        return plain if given.repeats is own.repeats else replace(plain, repeats=None)
+    with np.errstate(invalid="ignore"):  # masked samples may hold anything
+        if own.repeats is None or plain.repeats is None or given.repeats.shape != own.repeats.shape:
+            return replace(plain, repeats=given.repeats - (own.output - plain.output))
+        return replace(plain, repeats=given.repeats - (own.repeats - plain.repeats))
 
 
 def behind_any_rig(model: Model, recording: Recording, settings: FitSettings) -> Fit:

@@ -83,6 +83,8 @@ def uncertainty(
     check_number("level", level, at_least=0.5, at_most=0.9999)
     if [r.output.shape for r in recordings] != [p.shape for p in fit.predictions]:
         raise InputError("These are not the recordings of this fit. Give the ones it was made to.")
+    if fit.observation.tells_repeats_apart:  # its values rest on each repeat, given here or not
+        recordings = list(fit.recordings)
     coordinates, scatter = Coordinates(fit.model), _Scatter(fit, recordings)
     unidentified, intervals, combinations = identifiability.sort_out(
         coordinates,

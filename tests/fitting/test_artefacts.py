@@ -158,6 +158,18 @@ def test_a_stated_value_overrides_one_that_was_read_and_the_others_stay():
     assert sources == {"filter_hz": (2000, "stated"), "membrane_pf": (30, "read")}
 
 
+@pytest.mark.parametrize("faults", [None, Artefacts(filter_hz=2000, holding=-0.05), ALL])
+def test_intervals_take_the_fits_recordings_with_fewer_repeats_or_none(faults):
+    recordings = record(faults)
+    result = fit(parse_model(CELL), recordings, FitSettings(starts=1))
+    width = np.ptp(uncertainty(result, recordings).intervals["b"])
+    for kept in (0, 3, 5):
+        given = [replace(r, repeats=r.repeats[:kept].copy() if kept else None) for r in recordings]
+        known = uncertainty(result, given)
+        assert np.ptp(known.intervals["b"]) == pytest.approx(width, rel=0.6)
+        assert known.source == ("repeats" if kept or faults is ALL else "the residuals")
+
+
 def test_recordings_through_different_filters_get_a_note():
     pairs = zip(record(), (2000, 10_000), strict=True)
     recordings = [replace(r, amplifier=Amplifier(hz, source="read")) for r, hz in pairs]
