@@ -150,7 +150,7 @@ def _notes(fit: Fit, unseen: Sequence[Recording], predictions: Sequence[Array]) 
         yield (
             "The cell remembers earlier sweeps, but a validation sweep starts fully recovered, "
             "since the rest before it is unknown. That may add much to its error. Set "
-            "validate_read.rest_ms."
+            "validate_read.rest_ms, and leave out no stimulus since the last fitted sweep."
         )
     if (low_pass := fit.artefacts.get("filter_hz")) and low_pass.source != "stated":
         filters = {r.amplifier.filter_hz for r in unseen if r.amplifier} - {None, low_pass.value}

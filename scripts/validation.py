@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from odesim.errors import InputError
-from odesim.io import ReadSettings, read_recordings
+from odesim.io import ReadSettings
 from odesim.io.files import find_files
+from odesim.io.reader import read_following
 from odesim.recording import Recording
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.store import results
@@ -48,14 +49,13 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
     if own.keys() & {"stimulus", "pulses"}:  # each says where the input is, in place of the others
         own = {"stimulus": None, "pulses": ()} | own
         own |= {"input": None} if own["pulses"] else {}
+    read, usual = ReadSettings(**config["read"]), ReadSettings()
     try:
         settings = ReadSettings(**config["read"] | own)
-        recordings = read_recordings(config["validate"], settings)
+        recordings = read_following(config["validate"], settings, config["data"], read)
     except InputError as error:
         keys = rf"(?<![\w/\\])read\.(?=({'|'.join(config['validate_read'])})\b)"
         raise InputError(f"In validate=: {re.sub(keys, 'validate_read.', str(error))}") from None
-    if settings.rest_ms is not None:  # the reader knows of no sweep before the first
-        recordings[0] = replace(recordings[0], rest_ms=settings.rest_ms)
     # Other windows of one sweep, or other samples of it, have nothing in common but their source.
     first, second = (
         {path.resolve() for path in find_files(config[k])} for k in ("data", "validate")
@@ -65,7 +65,6 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
         if one.name in names and one.name.startswith(shared):
             raise already_fitted(one, names[one.name])
     recordings = held_out(recordings, fitted)
-    read, usual = ReadSettings(**config["read"]), ReadSettings()
     inherited = [
         f"read.{key}"
         for key in config["validate_read"]

@@ -29,7 +29,18 @@ def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Re
     Time is in ms, and inputs and outputs have the units of the first file. What the reader assumed
     is in each recording's `notes`. Where only the user can decide, it raises `InputError`.
     """
-    traces = _read(data, settings or ReadSettings(), strict=True)
+    return _recordings(_read(data, settings or ReadSettings(), strict=True))
+
+
+def read_following(
+    data: Data, settings: ReadSettings, earlier: Data, earlier_settings: ReadSettings
+) -> list[Recording]:
+    """As `read_recordings`, but the first rest counts from the last sweep of `earlier`."""
+    last = _read(earlier, replace(earlier_settings, downsample=1), strict=True)[-1]
+    return _recordings(_read(data, settings, strict=True, after=last))
+
+
+def _recordings(traces: list[Trace]) -> list[Recording]:
     return [
         Recording(
             _stimulus(trace),
@@ -88,7 +99,9 @@ def _stimulus(trace: Trace) -> Stimulus:
     return Stimulus(trace.values["input"], trace.dt, trace.start, trace.channels["input"])
 
 
-def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
+def _read(
+    data: Data, settings: ReadSettings, strict: bool, after: Trace | None = None
+) -> list[Trace]:
     files = find_files(data)
     if settings.calibration:  # it may lie in the folder of the recordings
         table = Path(settings.calibration).expanduser().resolve()
@@ -131,7 +144,7 @@ def _read(data: Data, settings: ReadSettings, strict: bool) -> list[Trace]:
             add_stimulus(trace, partners[place], settings)
         elif settings.pulses:
             add_pulses(trace, settings)
-    add_rests(traces, sources, settings)
+    add_rests(traces, sources, settings, after)
     if not stimuli:  # those are light already
         calibrate_light(traces, settings)
     if settings.downsample > 1:

@@ -1,6 +1,7 @@
 """How long the cell rested between one recording and the next."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +18,26 @@ _STIMULATED = (
 )
 
 
-def add_rests(traces: Sequence[Trace], sources: Sequence[Source], settings: ReadSettings) -> None:
+def add_rests(
+    traces: Sequence[Trace],
+    sources: Sequence[Source],
+    settings: ReadSettings,
+    after: Trace | None = None,
+) -> None:
     """Give each trace the time from the end of the trace before it, where that time was rest.
 
     What the reader left out between the two counts as rest only if the input was at rest there.
     Otherwise, and between files or cells, the rest stays unknown. Call it before downsampling.
+    `after` is the trace that comes before the first, from another reading.
     """
+    series = list(traces)
+    if after:
+        if same := next((one for one in sources if _is_same(one, after.source)), None):
+            sweep = same.sweeps[after.source.sweeps.index(after.sweep)]
+            after = replace(after, source=same, sweep=sweep)
+        else:
+            sources = [after.source, *sources]
+        series.insert(0, after)
     places = [(source, sweep) for source in sources for sweep in source.sweeps]
     order = {sweep: k for k, (_, sweep) in enumerate(places)}
     if len({trace.sweep for trace in traces}) < len(traces):
@@ -37,13 +52,17 @@ def add_rests(traces: Sequence[Trace], sources: Sequence[Source], settings: Read
             trace.gap_ms = _rest(stored.gap_ms, trace, [], trace)
     if (stored := traces[0].sweep.stored) and stored.number == 1:
         traces[0].rest_ms = stored.rest_ms
-    for before, trace in pairwise(traces):
+    for before, trace in pairwise(series):
         first, last = order[before.sweep], order[trace.sweep]
-        if last < first or before.sweep.electrode != trace.sweep.electrode:
+        if last <= first or before.sweep.electrode != trace.sweep.electrode:
             continue
         between = [p for p in places[first + 1 : last] if p[1].electrode == trace.sweep.electrode]
         if (pause := _pause(before, between, trace, settings)) is not None:
             trace.rest_ms = _rest(pause, before, between, trace)
+
+
+def _is_same(source: Source, other: Source) -> bool:
+    return source.path.resolve() == other.path.resolve() and len(source.sweeps) == len(other.sweeps)
 
 
 def _rest(pause: float, before: Trace, between: list[_Place], trace: Trace) -> float | None:

@@ -58,6 +58,33 @@ def test_a_stated_rest_comes_before_the_first_validation_sweep_too(odesim, tmp_p
     assert json.loads(str(about))["rest_ms"] == 100
 
 
+@pytest.mark.parametrize(
+    ("keys", "rest"),
+    [
+        (["validate_read.sweeps=[3]"], 100),
+        (["validate_read.sweeps=[3]", "read.window=[5,70]", "read.downsample=2"], 100 + 30 + 5),
+        (["validate_read.sweeps=[3]", "read.window=[5,70]", "validate_read.window=[0,90]"], 130),
+        (["validate_read.sweeps=[3]", "read.window=[5,30]"], None),  # light was cut off
+        (["validate_read.sweeps=[5]"], None),  # a lit sweep lies between
+        (["validate_read.sweeps=[1]"], None),  # it came first
+        (["validate_read.sweeps=[5]", "read.sweeps=[3]"], 100 + 100 + 100),  # a dark one between
+    ],
+)
+def test_the_first_rest_counts_what_was_left_out(odesim, tmp_path, keys, rest):
+    time, random, sweeps = np.arange(1000) / 10, np.random.default_rng(0), []
+    for number, level in enumerate([1, 2, 3, 0, 5], 1):
+        light = level * ((time >= 10) & (time < 40))
+        current = random.normal(light, 0.01)
+        sweeps.append(np.c_[np.full(1000, number), time, light, current])
+    header = "sweep,time_ms,light,current_nA"
+    np.savetxt("all.csv", np.vstack(sweeps), delimiter=",", header=header, comments="")
+    both = "data=all.csv", "validate=all.csv", "read.rest_ms=100", "fit.artefacts=none"
+    fitted = [] if "read.sweeps=[3]" in keys else ["read.sweeps=[2]"]
+    odesim.succeeds("fit", "model=two.yaml", "out=run", *both, *fitted, *keys)
+    about = json.loads(str(np.load(tmp_path / "run/validation/raw/001.npz")["about"]))
+    assert about.get("rest_ms") == (rest and pytest.approx(rest))
+
+
 def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):
     for name, table in (("dim", np.loadtxt("dim.csv", delimiter=",", skiprows=1)), ("b", files)):
         header = "time_ms,current_nA"
