@@ -183,6 +183,15 @@ class EvidenceRule:
             else:
                 how = _no_better(evidence, rival, name)
                 parts.append(f"{rival} has more parameters and fits {how}.")
+        # Adequate means not shown to miss, which in strong or slow noise says little.
+        fitted = evidence.fitted
+        hidden = fitted.noise.most_misfit(fitted.rmse[name], fitted.samples) / evidence.signal_range
+        if hidden > self.tolerance:
+            parts.append(
+                f"But the noise could hide a misfit of {name} of up to {share(hidden)} of the "
+                f"signal's range, where {share(self.tolerance)} is tolerated. More repeats would "
+                "narrow that."
+            )
         return Verdict("conclusive", name, names, " ".join(parts))
 
     def _none_adequate(self, rounds: Sequence[Round]) -> Verdict:

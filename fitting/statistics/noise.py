@@ -49,6 +49,10 @@ class Noise:
         freedom = (max(count / self.redundancy, 2.0) for count in (samples, self.samples))
         return math.sqrt(max(0.0, rmse * rmse - self.variance * fdtri(*freedom, confidence)))
 
+    def most_misfit(self, rmse: float, samples: int, confidence: float = 0.999) -> float:
+        """The other end of that range: the RMS of the misfit that such an error could hide."""
+        return self.least_misfit(rmse, samples, 1 - confidence)
+
 
 def estimate_noise(recordings: Sequence[Recording]) -> Noise:
     """From repeats if there are any, else from the stretch before the input first changes, and

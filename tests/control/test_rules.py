@@ -1,6 +1,7 @@
 """The rules, on made-up candidates that miss a known trace by known amounts."""
 
 import math
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -205,3 +206,18 @@ def test_a_twin_does_not_win_a_tournament_by_its_place_in_the_draw():
 def test_an_impossible_rule_is_refused(rule, key, value):
     with pytest.raises(InputError, match=key):
         rule(**{key: value})
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_winner_whose_misfit_hides_in_slow_noise_is_not_called_right(seed):
+    """It misses by 0.7%, which is over the tolerance."""
+    rounds = history(3, 0.02, 0.98, SLOW, seed, near=(4, 0.007), far=(4, 0.2))
+    verdict = EvidenceRule().judge(rounds)
+    assert verdict.winner == "near"
+    assert float(re.search(r"hide a misfit of near of up to ([\d.]+)%", verdict.sentence)[1]) > 0.7
+
+
+def test_quiet_recordings_hide_no_misfit():
+    verdict = EvidenceRule().judge(history(3, true=(4, 0.0), far=(4, 0.2)))
+    assert verdict.winner == "true"
+    assert "could hide" not in verdict.sentence
