@@ -44,8 +44,6 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
         if own:
             raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
         return []
-    from odesim.fitting.validation import already_fitted, held_out
-
     if own.keys() & {"stimulus", "pulses"}:  # each says where the input is, in place of the others
         own = {"stimulus": None, "pulses": ()} | own
         own |= {"input": None} if own["pulses"] else {}
@@ -56,6 +54,9 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
     except InputError as error:
         keys = rf"(?<![\w/\\])read\.(?=({'|'.join(config['validate_read'])})\b)"
         raise InputError(f"In validate=: {re.sub(keys, 'validate_read.', str(error))}") from None
+    # Only now, since it loads torch, and a wrong path should be refused without that wait.
+    from odesim.fitting.validation import already_fitted, held_out
+
     # Other windows of one sweep, or other samples of it, have nothing in common but their source.
     first, second = (
         {path.resolve() for path in find_files(config[k])} for k in ("data", "validate")
