@@ -127,8 +127,10 @@ class Fit:
 
 def _corrected(given: Recording, own: Recording, plain: Recording) -> Recording:
     """`plain`, for a caller who has the fit's `own` recording with other repeats, or none."""
-    if given.repeats is None or given.repeats is own.repeats:
-        return plain if given.repeats is own.repeats else replace(plain, repeats=None)
+    if given.repeats is own.repeats:
+        return plain
+    if given.repeats is None:
+        return replace(plain, repeats=None)
     with np.errstate(invalid="ignore"):  # masked samples may hold anything
         if own.repeats is None or plain.repeats is None or given.repeats.shape != own.repeats.shape:
             return replace(plain, repeats=given.repeats - (own.output - plain.output))

@@ -8,6 +8,7 @@ tried again with each, and the user is told of those that fit clearly better.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -70,21 +71,22 @@ def _run_up(found: Fit, refit: Refit, peak: float) -> Suspect | None:
 
 
 def _drift(found: Fit, refit: Refit, peak: float) -> Suspect | None:
-    rig, recordings, refits = found.observation, found.recordings, list[Fit]()
+    rig, recordings = found.observation, found.recordings
     if rig.baseline.drift:
         return None
 
-    def refitted() -> list[np.ndarray]:
+    @cache  # most data rule a drift out without this refit
+    def with_drift() -> Fit:
         sloped = replace(rig, baseline=replace(rig.baseline, holding=True, drift=True))
         standard = Fit.at(found.model, sloped, recordings, found.settings, found.minima)
-        refits.append(refit(found.settings, standard))
-        return refits[0].residuals(recordings)
+        return refit(found.settings, standard)
 
-    sweeps = Experiment.of(recordings, each_repeat=True)
-    if (seen := left_out_drift(sweeps, found.residuals(recordings), peak, refitted)) == "absent":
+    sweeps, residuals = Experiment.of(recordings, each_repeat=True), found.residuals(recordings)
+    seen = left_out_drift(sweeps, residuals, peak, lambda: with_drift().residuals(recordings))
+    if seen == "absent":
         return None
     return Suspect(
-        refits[0],
+        with_drift(),
         "a drift",
         "The stretch before the input can neither confirm nor rule out a drift, so none is fitted",
         "record a longer stretch before the input, or subtract the drift",

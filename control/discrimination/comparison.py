@@ -63,7 +63,8 @@ def compare(
     fits = fit_rivals(models, recordings, fitting or FitSettings(), seed=seed, progress=progress)
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
-    ranking, first = evidence.ranking, evidence.ranking[0]
+    ranking = evidence.ranking
+    first = ranking[0]
     suspects = suspects_of(fits[first], seed)
     fits[first] = with_doubts(fits[first], suspects)
     excused = excused_rivals(fits, evidence, ranking, suspects, seed)

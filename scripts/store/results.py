@@ -65,17 +65,14 @@ def store_predictions(
     name: str,
     predictions: Mapping[str, Array],
     bands: Mapping[str, Array] | None = None,
+    under: str = "",
     **more: Any,
 ) -> None:
     """`bands` are the half-widths about the predictions."""
-    arrays = _as_arrays(predictions) | more
+    arrays = {"models": list(predictions), "output": list(predictions.values()), **more}
     if bands:
         arrays["band"] = [bands[model] for model in predictions]
-    folder.write_arrays(f"predictions/{name}.npz", arrays)
-
-
-def _as_arrays(predictions: Mapping[str, Array]) -> dict[str, Any]:
-    return {"models": list(predictions), "output": list(predictions.values())}
+    folder.write_arrays(f"{under}predictions/{name}.npz", arrays)
 
 
 def store_fitted_recordings(
@@ -99,7 +96,7 @@ def store_predicted_recordings(
     for index, recording in enumerate(recordings):
         predictions = {name: own[index] for name, own in traces.items()}
         folder.write_recording(index + 1, recording, under)
-        folder.write_arrays(f"{under}predictions/{index + 1:03d}.npz", _as_arrays(predictions))
+        store_predictions(folder, f"{index + 1:03d}", predictions, under=under)
         errors = {name: rmse([recording], [trace]) for name, trace in predictions.items()}
         entries.append({"name": recording.name, "samples": len(recording), "rmse": errors})
     return entries

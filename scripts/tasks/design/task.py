@@ -1,5 +1,7 @@
 """`odesim design`: rank candidates on old recordings, and design the next stimulus."""
 
+from typing import Any
+
 import numpy as np
 
 from odesim import control
@@ -76,7 +78,11 @@ def run(job: Job) -> None:
         results.store_models(folder, fits)
         expected = {name: fit.predict(stimulus) for name, fit in fits.items()}
         bands = {name: one.band(stimulus) for name, one in uncertainties.items()}
-        timing = {"input": stimulus.input, "dt": stimulus.dt, "start": stimulus.start}
+        timing: dict[str, Any] = {
+            "input": stimulus.input,
+            "dt": stimulus.dt,
+            "start": stimulus.start,
+        }
         results.store_predictions(folder, "next", expected, bands, **timing)
         folder.write_json(
             {
