@@ -14,6 +14,7 @@ from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
 from odesim.fitting.artefacts.search import Found
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.noise import Noise, measure_noise
 from odesim.models.base import Model
 from odesim.prediction.experiment import lead_of, single_sweeps
 from odesim.prediction.observation import IDEAL, Observation
@@ -114,6 +115,11 @@ class Fit:
             return list(recordings)
         triples = zip(recordings, self.recordings, self._explained, strict=True)
         return [_corrected(given, own, one.plain) for given, own, one in triples]
+
+    def noise(self, recordings: Sequence[Recording]) -> tuple[Noise, Array]:
+        """Of the recordings of this fit once its artefacts are out, and its autocovariance."""
+        recorded = recordings if "holding" in self.artefacts else ()
+        return measure_noise(self.without_artefacts(recordings), recorded)
 
     def residuals(self, recordings: Sequence[Recording]) -> list[Array]:
         """What it leaves unexplained in each single sweep, as (samples, outputs)."""

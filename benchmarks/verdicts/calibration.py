@@ -12,7 +12,7 @@ from journal import Case, parser, print_table, run_all
 from odesim import Model, load_model
 from odesim.control import Discrimination, StimulusSpace
 from odesim.fitting import uncertainty
-from odesim.hardware import VirtualCell
+from odesim.hardware import Repetition, VirtualCell
 from odesim.solvers import respond
 
 SPREAD = 0.3  # of the logarithm of each factor
@@ -22,6 +22,9 @@ NOISES = {
     "low-pass": {"noise": 0.02, "noise_tau_ms": 2.0},
     "channel": {"noise": 0.002, "channel_noise": 0.02},
 }
+# Far slower than the stretch before the light, which is then all that shows the noise.
+SLOW = "slow, without repeats"
+SLOW_NOISE = {"noise": 0.02, "noise_tau_ms": 100.0, "protocol": Repetition(repeats=1)}
 AMONG = [(f"opsin{true}", pair) for pair in ("3v4", "3v6", "4v6") for true in pair[::2]]
 ABSENT = [("opsin6", "3v4"), ("opsin4_hill", "3v4")]
 WELL_ABOVE = 2.0  # times the noise
@@ -33,7 +36,7 @@ def make_cell(case: Case) -> VirtualCell:
     model = model.with_values(
         {name: value * random.lognormal(0, SPREAD) for name, value in model.values().items()}
     )
-    space, noise = StimulusSpace(), NOISES[case["noise"]]
+    space, noise = StimulusSpace(), NOISES.get(case["noise"], SLOW_NOISE)
     span = np.ptp(respond(model, space.stimulus(space.box())))
     return VirtualCell(model, **noise | {"noise": float(noise["noise"] * span)}, seed=seed)
 
@@ -89,9 +92,10 @@ def main() -> None:
         {"truth": truth, "pair": pair, "noise": noise, "seed": options.seed + n}
         for n in range(options.seeds)
         for truth, pair in AMONG + ABSENT * (n % 3 == 0)
-        for noise in NOISES
+        for noise in [*NOISES, *[SLOW] * (n % 3 == 0)]
     ]
     runs = run_all(run, cases, options)
+    slow, runs = ([r for r in runs if (r["noise"] == SLOW) == kind] for kind in (True, False))
     among = [r for r in runs if r["coverage"]]
     absent = [r for r in runs if not r["coverage"]]
     plain = [r for r in absent if r["misfit_to_noise"] >= WELL_ABOVE]
@@ -106,6 +110,8 @@ def main() -> None:
             "all with the truth": among,
             f"truth absent, misfit at least {WELL_ABOVE:g} × noise": plain,
             "truth absent, smaller misfit": [r for r in absent if r not in plain],
+            f"{SLOW}, with the truth": [r for r in slow if r["coverage"]],
+            f"{SLOW}, truth absent": [r for r in slow if not r["coverage"]],
         }
     )
     print_coverage(by_noise | {"all": among})

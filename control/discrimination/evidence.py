@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Self
 
@@ -14,7 +14,8 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import RESOLUTION, Noise, departures, measure_noise
+from odesim.fitting.statistics.noise import RESOLUTION, Noise, departures
+from odesim.fitting.statistics.scales import misfit_by_scale
 from odesim.recording import Array, Recording
 
 if TYPE_CHECKING:
@@ -31,14 +32,25 @@ Pairwise = dict[str, dict[str, float]]
 
 @dataclass(frozen=True)
 class Errors:
-    """Each candidate's RMSE over the same samples, and their noise."""
+    """Each candidate's RMSE over the same samples, and their noise.
+
+    Attributes:
+        by_scale: The misfit that each one's residuals show scale by scale, where that is known.
+    """
 
     rmse: dict[str, float]
     samples: int
     noise: Noise
+    by_scale: dict[str, float] = field(default_factory=dict)
 
     def misfit(self, name: str) -> float:
-        return self.noise.least_misfit(self.rmse[name], self.samples)
+        """The least RMS that noise cannot explain."""
+        whole = self.noise.least_misfit(self.rmse[name], self.samples)
+        return max(whole, self.by_scale.get(name, 0.0))
+
+    def most_misfit(self, name: str) -> float:
+        """The largest RMS that the noise could hide."""
+        return max(self.noise.most_misfit(self.rmse[name], self.samples), self.misfit(name))
 
     def squares_gained(self, name: str, rival: str) -> float:
         """By how much the rival's sum of squares is the larger."""
@@ -88,21 +100,25 @@ class Evidence:
     ) -> "Evidence":
         best = min(fits.values(), key=lambda fit: fit.rmse)
         plain = best.without_artefacts(recordings)
-        noise, covariance = measure_noise(plain, "holding" in best.artefacts)
+        noise, covariance = best.noise(recordings)
         outputs = [recording.output[recording.counted] for recording in plain]
         samples, signal_range = sum(o.size for o in outputs), _range(outputs, noise)
         # If no model is exact, small differences between them prove little. So what the best fit
         # leaves unexplained counts as noise too.
-        unexplained = covariance
-        if math.isfinite(best.rmse):
-            pairs = zip(recordings, best.predictions, strict=True)
-            unexplained = autocovariance([r.residual(p) for r, p in pairs])
+        residuals = {
+            name: list(map(Recording.residual, recordings, fit.predictions))
+            for name, fit in fits.items()
+            if math.isfinite(fit.rmse)
+        }
+        closest = min(fits, key=lambda name: fits[name].rmse)
+        unexplained = autocovariance(residuals[closest]) if residuals else covariance
         floor = np.array([(RESOLUTION * signal_range) ** 2])
         covariances = covariance, unexplained, floor
         independent = samples * max(c[0] for c in covariances) / max(map(long_run, covariances))
         newest = {name: [trace] for name, trace in (predictions or {}).items()}
+        errors = {name: fit.rmse for name, fit in fits.items()}
         return cls(
-            Errors({name: fit.rmse for name, fit in fits.items()}, samples, noise),
+            Errors(errors, samples, noise, misfit_by_scale(residuals, plain)),
             signal_range,
             {name: fit.complexity for name, fit in fits.items()},
             math.log(max(independent, _FEWEST_INDEPENDENT)) / 2,

@@ -28,7 +28,7 @@ from odesim.fitting.result import Fit, behind_any_rig, rmse
 from odesim.fitting.search.starts import blinded
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.intervals import Uncertainty, uncertainty
-from odesim.fitting.statistics.noise import measure_noise, responds
+from odesim.fitting.statistics.noise import estimate_noise, responds
 from odesim.models.base import Model
 from odesim.recording import Array, Recording, Stimulus
 
@@ -143,25 +143,28 @@ class Discrimination:
         began = time.monotonic()
         recordings = usable_recordings(self.rounds, recording)
         predictions = fitter.predict(self.fits, recordings[-1])
-        notes, evidence, plain, holding = list(recording.notes), None, recordings, False
+        # Repeats give this recording's own noise. A baseline is too short for that.
+        own_noise = recording.repeats is not None and len(recording.repeats) > 1
+        notes, evidence = list(recording.notes), None
         if responds(recording, predictions.values()):
             self.fits = fitter.refit(self.fits, recordings, began + _FIT_SHARE * budget_s)
             evidence = Evidence.of(self.fits, recordings, predictions)
             first = evidence.ranking[0]
             self.fits[first] = with_doubts(self.fits[first])
             best = min(self.fits.values(), key=lambda f: f.rmse)
-            plain, holding = best.without_artefacts(recordings), "holding" in best.artefacts
+            noise = evidence.fitted.noise
+            if own_noise:
+                noise = estimate_noise(best.without_artefacts(recordings)[-1:])
             notes += [note for result in self.fits.values() for note in result.notes]
         else:
             notes.append(
                 "This recording has no input, or no response above its noise. It is left out."
             )
-        # Repeats give this recording's own noise. A baseline is too short for that.
-        own_noise = recording.repeats is not None and len(recording.repeats) > 1
+            noise = estimate_noise(recordings[-1:] if own_noise else recordings)
         predicted = Errors(
             {name: rmse([recording], [y]) for name, y in predictions.items()},
             recording.output[recording.counted].size,
-            measure_noise(plain[-1:] if own_noise else plain, holding)[0],
+            noise,
         )
         parameters = {name: self._model(name).values() for name in self.candidates}
         number = len(self.rounds) + 1
@@ -246,6 +249,8 @@ class Discrimination:
             f"recording{'s' * (len(counted) > 1)}. "
             f"So far {names[0]} leads, then {listed(names[1:])}."
         )
+        if isinstance(self.rule, EvidenceRule):
+            sentence = f"{sentence} {self.rule.open_misfit(counted, names[0])}".strip()
         return Verdict("inconclusive", None, names, sentence)
 
     def _propose(self, budget_s: float) -> tuple[Stimulus, str]:

@@ -126,10 +126,26 @@ class EvidenceRule:
             return self._none_adequate(rounds)
         return None
 
+    def open_misfit(self, rounds: Sequence[Round], name: str) -> str:
+        """A sentence, if the candidate is shown to miss, and not shown to miss by little.
+
+        A model has the benefit of the doubt only while noise could explain all of its error.
+        """
+        evidence = _evidence(rounds[-1])
+        fitted, whole = evidence.fitted, evidence.signal_range
+        least, most = fitted.misfit(name) / whole, fitted.most_misfit(name) / whole
+        if not 0 < least <= self.tolerance < most or fitted.noise.source != REPEATS:
+            return ""
+        return (
+            f"{name} misses the cell by between {share(least)} and {share(most)} of the signal's "
+            f"range, where {share(self.tolerance)} is tolerated. More repeats would narrow that."
+        )
+
     def _adequate(self, rounds: Sequence[Round], name: str) -> bool:
         evidence = _evidence(rounds[-1])
         errors = [evidence.fitted, *(r.predicted for r in rounds[-_STREAK:])]
-        return all(e.misfit(name) <= self.tolerance * evidence.signal_range for e in errors)
+        limit = self.tolerance * evidence.signal_range
+        return all(e.misfit(name) <= limit for e in errors) and not self.open_misfit(rounds, name)
 
     def _prediction_odds(self, rounds: Sequence[Round], name: str, rival: str) -> float:
         """Summed back from the newest round for as long as that helps, since even the true model
@@ -184,8 +200,7 @@ class EvidenceRule:
                 how = _no_better(evidence, rival, name)
                 parts.append(f"{rival} has more parameters and fits {how}.")
         # Adequate means not shown to miss, which in strong or slow noise says little.
-        fitted = evidence.fitted
-        hidden = fitted.noise.most_misfit(fitted.rmse[name], fitted.samples) / evidence.signal_range
+        hidden = evidence.fitted.most_misfit(name) / evidence.signal_range
         if hidden > self.tolerance:
             parts.append(
                 f"But the noise could hide a misfit of {name} of up to {share(hidden)} of the "

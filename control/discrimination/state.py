@@ -114,4 +114,4 @@ def _error(value: float | None) -> float:
 
 def _errors(stored: Mapping[str, Any]) -> Errors:
     rmse = {name: _error(value) for name, value in stored["rmse"].items()}
-    return Errors(rmse, stored["samples"], Noise(**stored["noise"]))
+    return Errors(rmse, stored["samples"], Noise(**stored["noise"]), stored.get("by_scale", {}))

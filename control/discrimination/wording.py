@@ -30,12 +30,18 @@ def above_noise(evidence: Evidence, name: str, like: Recording) -> str:
         f"Its fit has an error of {amount(error, like)} against a noise of "
         f"{amount(noise.deviation, like)} (from {noise.source})"
     )
-    if error <= noise.deviation:
+    sure = evidence.fitted.misfit(name) / evidence.signal_range
+    seen = math.sqrt(max(0.0, error * error - noise.variance)) / evidence.signal_range
+    if sure > seen:
+        return (
+            f"{start}. But at time scales with less noise it leaves a misfit of at least "
+            f"{share(sure)} of the signal's range"
+        )
+    if not seen:
         return f"{start}, which leaves no misfit"
-    seen = math.sqrt(error * error - noise.variance) / evidence.signal_range
     sentence = f"{start}, which leaves a misfit of {share(seen)} of the signal's range"
     # The test of adequacy gives the model the benefit of the doubt, and so uses this lower figure.
-    if (sure := evidence.fitted.misfit(name) / evidence.signal_range) < 0.9 * seen:
+    if sure < 0.9 * seen:
         doubt = f"at least {share(sure)}" if sure else "though it may all be noise"
         sentence += f" ({doubt}, given how well the noise is known)"
     return sentence

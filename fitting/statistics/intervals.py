@@ -25,7 +25,7 @@ from odesim.fitting.statistics.correlation import (
     repeat_scores,
     stationary_scatter,
 )
-from odesim.fitting.statistics.noise import binned, departures, measure_noise
+from odesim.fitting.statistics.noise import binned, departures
 from odesim.fitting.statistics.residuals import split_repeats
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.predictor import Predictor
@@ -109,7 +109,7 @@ class _Scatter:
         #: The derivatives of each recording's mean, and of its repeats' departures from that.
         slopes, apart = ([binned(p, width) for p in parts] for parts in self._slopes(recordings))
         plain = fit.without_artefacts(recordings)
-        noise, covariance = measure_noise(plain, "holding" in fit.artefacts)
+        noise, covariance = fit.noise(recordings)
         peak = max(np.abs(r.output[r.counted]).max() for r in recordings)
         self.floor = (_SOLVER_ERROR * peak) ** 2
 

@@ -19,6 +19,8 @@ _SLOW_BIN = 32  # samples
 _MATCH = 4.0  # standard errors
 _PLAIN = 5.0  # deviations of the baseline
 _SURE = 0.9999
+#: How sure a test must be before it blames a model.
+CONFIDENCE = 0.999
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,13 @@ class Noise:
     def deviation(self) -> float:
         return math.sqrt(self.variance)
 
-    def least_misfit(self, rmse: float, samples: int, confidence: float = 0.999) -> float:
+    def least_misfit(self, rmse: float, samples: int, confidence: float = CONFIDENCE) -> float:
         """The RMS of what noise cannot explain in an error measured on that many samples. The
         model has the benefit of the doubt, both in that error and in this estimate (an F test)."""
         freedom = (max(count / self.redundancy, 2.0) for count in (samples, self.samples))
         return math.sqrt(max(0.0, rmse * rmse - self.variance * fdtri(*freedom, confidence)))
 
-    def most_misfit(self, rmse: float, samples: int, confidence: float = 0.999) -> float:
+    def most_misfit(self, rmse: float, samples: int, confidence: float = CONFIDENCE) -> float:
         """The other end of that range: the RMS of the misfit that such an error could hide."""
         return self.least_misfit(rmse, samples, 1 - confidence)
 
@@ -61,17 +63,20 @@ def estimate_noise(recordings: Sequence[Recording]) -> Noise:
     return measure_noise(recordings)[0]
 
 
-def measure_noise(recordings: Sequence[Recording], holding: bool = False) -> tuple[Noise, Array]:
-    """The estimate, and its autocovariance. `holding` says that a fit gives each sweep its own
-    holding current."""
+def measure_noise(
+    recordings: Sequence[Recording], recorded: Sequence[Recording] = ()
+) -> tuple[Noise, Array]:
+    """The estimate, and its autocovariance. Where a fit has taken each sweep's own holding current
+    out of the `recordings`, `recorded` are the same ones as they were made."""
     if repeated := [d for r in recordings if (d := departures(r)) is not None]:
-        series = [np.moveaxis(d, 0, 1) * math.sqrt(len(d)) for d in repeated]
-        return _of_series(series, sum(d.size - d[0].size for d in repeated), REPEATS)
-    if baselines := [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]:
+        return noise_of_repeats(repeated)
+    if baselines := _baselines(recordings):
         # An offset between sweeps is noise to a fit too, unless each has its own holding current.
-        baselines = [b - holding * b.mean(axis=0) for b in baselines]
-        centre = np.concatenate(baselines).mean(axis=0)
-        return _of_series([b - centre for b in baselines], sum(b.size for b in baselines), BASELINE)
+        offsets = _offsets(baselines)
+        if recorded:
+            offsets = _as_far_as_noise(offsets, baselines, recorded)
+        series = [b - b.mean(axis=0) + one for b, one in zip(baselines, offsets, strict=True)]
+        return _of_series(series, sum(b.size for b in baselines), BASELINE)
     bends = np.concatenate([np.diff(r.output[r.counted], 2, axis=0).ravel() for r in recordings])
     # The median passes over the few bends that are signal. 0.6745 is that of |N(0, 1)|.
     variance = float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if len(bends) else 0.0
@@ -90,6 +95,14 @@ def departures(recording: Recording) -> Array | None:
     return (kept - kept.mean(axis=0)) / math.sqrt(count * (count - 1))
 
 
+def noise_of_repeats(repeated: Sequence[Array]) -> tuple[Noise, Array]:
+    """From the `departures` of some recordings. Each counts by its length, as in a fit's error,
+    however many repeats it has."""
+    size, samples = sum(d.size for d in repeated), sum(d[0].size for d in repeated)
+    series = [np.moveaxis(d, 0, 1) * math.sqrt(size / samples) for d in repeated]
+    return _of_series(series, size - samples, REPEATS)
+
+
 def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Noise, Array]:
     covariance = autocovariance(series)
     size = sum(part.size for part in series)
@@ -100,6 +113,38 @@ def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Nois
         kurtosis = sum(float(np.square(part * part / variance).sum()) for part in series) / size
         redundancy = (2 * np.square(covariance / covariance[0]).sum() - 1) * max(1, kurtosis / 3)
     return Noise(variance, long_run(covariance), float(redundancy), samples, source), covariance
+
+
+def _baselines(recordings: Sequence[Recording]) -> list[Array]:
+    return [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]
+
+
+def _offsets(baselines: Sequence[Array]) -> Array:
+    """The mean of each, less the mean of all."""
+    return np.stack([b.mean(axis=0) for b in baselines]) - np.concatenate(baselines).mean(axis=0)
+
+
+def _as_far_as_noise(
+    offsets: Array, baselines: Sequence[Array], recorded: Sequence[Recording]
+) -> Array:
+    """The baselines' offsets from fitted holding currents, shrunk to what slow noise can explain.
+
+    The rest is the model's misfit, which those currents took up. Slow noise is no larger than the
+    recorded baselines' own offsets, nor than a random walk that is as rough as they are.
+    """
+
+    def roughness(bins: int) -> float:
+        steps = [np.diff(binned(b, len(b) // bins), axis=0).ravel() for b in baselines]
+        return float(np.square(np.concatenate(steps)).mean())
+
+    # A walk that spreads by D a sample steps by 2·D·w/3 in variance between means over w samples.
+    # Fast noise steps by four times as much between bins a quarter as wide, and so drops out.
+    width = np.mean([len(b) for b in baselines]) / 4
+    spread = max(roughness(4) - roughness(16) / 4, 0.0) / (0.625 * width)
+    most = spread * np.mean([len(r) for r in recorded]) / 3  # of its start from its mean
+    if made := _baselines(recorded):
+        most = min(most, np.square(_offsets(made)).mean())
+    return offsets * math.sqrt(min(1.0, most / (np.square(offsets).mean() or 1.0)))
 
 
 def _baseline(recording: Recording) -> Array:
@@ -139,8 +184,7 @@ def responds(recording: Recording, expected: Iterable[Array] = ()) -> bool:
     if len(output) < _SLOW_BIN**2:
         return False
     slow = binned(output, _SLOW_BIN)
-    series = binned(np.moveaxis(repeats, 0, 1), _SLOW_BIN) * math.sqrt(len(repeats))
-    noise, _ = _of_series([series], series.size - slow.size, REPEATS)
+    noise, _ = noise_of_repeats([np.moveaxis(binned(np.moveaxis(repeats, 0, 1), _SLOW_BIN), 1, 0)])
     return noise.least_misfit(math.sqrt(slow.var(axis=0).mean()), slow.size, _SURE) > 0
 
 

@@ -12,7 +12,7 @@ from odesim import Amplifier, Recording, Stimulus, load_model
 from odesim.control import DesignSettings, Discrimination, StimulusSpace, compare
 from odesim.control.design import information
 from odesim.fitting import FitSettings
-from odesim.hardware import Artefacts, VirtualCell
+from odesim.hardware import Artefacts, Repetition, VirtualCell
 from odesim.solvers import respond
 
 SPACE = StimulusSpace(duration_ms=120, high=1.0)
@@ -129,3 +129,14 @@ def test_the_misfit_in_a_sentence_follows_from_its_error_and_its_noise():
     error, deviation, misfit = map(float, re.search(pattern, sentence).groups())
     expected = np.sqrt(error**2 - deviation**2) / np.ptp(recording.output)
     assert misfit / 100 == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_slow_noise_in_single_sweeps_does_not_reject_the_true_model(seed):
+    how = {"noise_tau_ms": 100, "protocol": Repetition(repeats=1)}
+    cell = VirtualCell(load_model("opsin4"), 0.02, seed, **how)
+    loop = Discrimination([load_model("opsin3"), load_model("opsin4")], seed=seed, max_rounds=8)
+    while not loop.finished:
+        loop.tell(cell.record(loop.ask()))
+    assert "holding" in loop.fits["opsin4"].artefacts
+    assert loop.verdict.winner == "opsin4"

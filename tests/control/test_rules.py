@@ -14,7 +14,7 @@ from odesim.control import EvidenceRule, Round, ThresholdRule
 from odesim.control.discrimination.evidence import Errors, Evidence
 from odesim.control.discrimination.tournament import Tournament
 from odesim.fitting.result import rmse
-from odesim.fitting.statistics.noise import estimate_noise
+from odesim.fitting.statistics.noise import estimate_noise, measure_noise
 
 TIME = np.arange(1000)
 TRUTH = np.where(TIME < 100, 0, 1 - np.exp(-(TIME - 100.0).clip(0) / 50))  # its range is 1
@@ -23,7 +23,9 @@ FAST, SLOW = (math.sqrt(2) * np.sin(2 * np.pi * TIME / period) for period in (10
 
 
 def made_up_fit(artefacts=(), **fields):
-    return SimpleNamespace(**fields, artefacts=artefacts, without_artefacts=list)
+    return SimpleNamespace(
+        **fields, artefacts=artefacts, without_artefacts=list, noise=measure_noise
+    )
 
 
 def record(random, noise, keep=0.0, envelope=1.0):
@@ -70,6 +72,24 @@ def test_of_two_that_no_stimulus_separates_the_simpler_wins(noise):
     verdict = EvidenceRule().judge(history(3, noise, big=(11, 0), small=(9, 1e-6)))
     assert verdict.winner == "small"
     assert "as the simpler" in verdict.sentence
+
+
+def test_a_fast_misfit_is_seen_under_slow_noise():
+    rounds = history(4, 0.02, keep=0.99, near=(9, 0.009), far=(3, 0.1))
+    fitted = rounds[-1].evidence.fitted
+    assert fitted.noise.least_misfit(fitted.rmse["near"], fitted.samples) == 0
+    verdict = EvidenceRule().judge(rounds)
+    assert verdict.outcome == "none_adequate"
+    least = float(re.search(r"at least ([\d.]+)%", verdict.sentence)[1])
+    assert 0.5 < least < 0.9 / rounds[-1].evidence.signal_range
+
+
+def test_a_model_that_is_shown_to_miss_wins_only_if_it_is_shown_to_miss_by_little():
+    rounds = history(4, 0.02, keep=0.99, near=(9, 0.004), far=(3, 0.1))
+    assert EvidenceRule().judge(rounds) is None
+    assert "near misses the cell by between" in EvidenceRule().open_misfit(rounds, "near")
+    assert judged(noise=0.002, keep=0.99, near=(9, 0.004), far=(3, 0.1)) == ("conclusive", "near")
+    assert judged(noise=0.02, keep=0.99, near=(9, 0), far=(3, 0.1)) == ("conclusive", "near")
 
 
 def test_a_proven_gain_wins_even_below_the_tolerance():

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 
 from odesim import Recording, Stimulus
 from odesim.fitting.statistics.correlation import stationary_scatter
-from odesim.fitting.statistics.noise import estimate_noise, responds
+from odesim.fitting.statistics.noise import estimate_noise, measure_noise, responds
+from odesim.fitting.statistics.scales import misfit_by_scale
 
 TIME = np.arange(2000)
 LIGHT = Stimulus(1.0 * (TIME >= 200), 0.1)
@@ -118,3 +119,46 @@ def test_the_scatter_is_the_quadratic_form_of_the_covariance_matrix(length, keep
     covariance = keep ** np.arange(300)
     expected = directions[:, 0].T @ linalg.toeplitz(covariance[:length]) @ directions[:, 0]
     assert stationary_scatter([directions], covariance) == pytest.approx(expected, abs=1e-8)
+
+
+def test_recordings_count_alike_however_many_repeats_they_have():
+    random = np.random.default_rng(0)
+    recordings = [record(random, 2, noise=0.03), record(random, 20, noise=0.01)]
+    assert estimate_noise(recordings).variance == pytest.approx((9e-4 + 1e-4) / 2, rel=0.08)
+
+
+def behind_holding_currents(keep, misfit):
+    """Single sweeps with holding currents of their own. Gives the estimate of their noise once a
+    fit has taken those out, and the RMS of the noise that is then left in the sweeps."""
+    random, plain, recorded, left = np.random.default_rng(1), [], [], []
+    for _ in range(200):
+        white = random.standard_normal(7000)
+        noise = 0.01 * lfilter([np.sqrt(1 - keep**2)], [1, -keep], white)[5000:]
+        recorded.append(Recording(LIGHT, RESPONSE + noise + random.normal(0, 0.1)))
+        left.append(noise - noise.mean())
+        plain.append(Recording(LIGHT, RESPONSE + left[-1] + random.normal(0, misfit)))
+    return measure_noise(plain, recorded)[0].deviation, np.std(left)
+
+
+@pytest.mark.parametrize("keep", [0, 0.99, 0.999])
+def test_slow_noise_is_not_taken_out_with_a_holding_current(keep):
+    estimate, left = behind_holding_currents(keep, 0)
+    assert 0.9 * left < estimate < 1.4 * left
+
+
+def test_misfit_that_a_holding_current_takes_up_is_not_noise():
+    estimate, left = behind_holding_currents(0, 0.05)
+    assert estimate == pytest.approx(left, rel=0.1)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0, 0.9, 0.999]), st.integers(3, 900), st.booleans())
+def test_the_misfit_by_scale_is_a_lower_bound(seed, keep, period, bursts):
+    random, miss = np.random.default_rng(seed), 0.01 * np.sin(2 * np.pi * TIME / period)
+    recordings = [record(random, keep=keep, signal=0) for _ in range(3)]
+    if bursts:  # as channel noise comes with the current
+        repeats = [r.repeats * (TIME % 500 < 60) for r in recordings]
+        recordings = [Recording(LIGHT, one.mean(axis=0), repeats=one) for one in repeats]
+    residuals = {n: [r.output + k * miss for r in recordings] for n, k in (("true", 0), ("off", 1))}
+    found = misfit_by_scale(residuals, recordings)
+    assert found["true"] < 0.002
+    assert found["off"] <= 1.05 * miss.std()
