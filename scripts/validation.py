@@ -69,7 +69,8 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
     inherited = [
         f"read.{key}"
         for key in config["validate_read"]
-        if key not in own and getattr(read, key) != getattr(usual, key)
+        # Blanking follows each protocol's own steps.
+        if key not in (*own, "blank_ms") and getattr(read, key) != getattr(usual, key)
     ]
     if inherited:
         note = (

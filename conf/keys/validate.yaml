@@ -2,11 +2,12 @@
 validate: null  # DATA: other recordings of the cell, which are predicted and not fitted
 
 validate_read:
-  sweeps: null  # VALUE: read.sweeps for those (this and the next seven default to their read.* key)
+  sweeps: null  # VALUE: read.sweeps for those (this and the next eight default to their read.* key)
   stimulus: null  # TEXT: likewise read.stimulus
   pulses: null  # VALUE: likewise read.pulses
   level: null  # VALUE: likewise read.level
   window: null  # VALUE: likewise read.window
   baseline: null  # VALUE: likewise read.baseline
   mask: null  # VALUE: likewise read.mask
+  blank_ms: null  # NUMBER: likewise read.blank_ms
   rest_ms: null  # NUMBER: likewise read.rest_ms

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from odesim.errors import InputError
+from odesim.io.blanking import blank_steps
 from odesim.io.files import Data, PathLike, find_files
 from odesim.io.formats.detect import load_sources
 from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
@@ -144,6 +145,7 @@ def _read(
             add_stimulus(trace, partners[place], settings)
         elif settings.pulses:
             add_pulses(trace, settings)
+        blank_steps(trace, settings.blank_ms)
     add_rests(traces, sources, settings, after)
     if not stimuli:  # those are light already
         calibrate_light(traces, settings)

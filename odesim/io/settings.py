@@ -58,6 +58,7 @@ class ReadSettings:
     )
     calibration_column: str | int | None = _option(None, "its column of light, by name or number")
     calibration_sheet: str | int | None = _option(None, "its workbook's sheet, by name or number")
+    blank_ms: float = _option(0.0, "leave out this long after each step of the input of over 5 mV")
 
     def __post_init__(self) -> None:
         for key in ("input", "output", "time", "sweep_column", "sheet", *_OF_CALIBRATION):
@@ -94,6 +95,7 @@ class ReadSettings:
         self._check_dark()
         if self.rest_ms is not None:
             check_number("read.rest_ms", self.rest_ms, at_least=0)
+        check_number("read.blank_ms", self.blank_ms, at_least=0)
         if self.decimal is not None:
             check_choice("read.decimal", self.decimal, ["point", "comma"])
         if self.encoding is not None:

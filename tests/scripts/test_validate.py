@@ -125,15 +125,9 @@ def test_the_published_herg_values_predict_the_action_potentials(
     model["parameters"] = {k: {"value": v, "fixed": k != "g"} for k, v in held.items()}
     (tmp_path / "beattie.yaml").write_text(yaml.safe_dump(model), encoding="utf-8")
 
-    def spikes(name):
-        time, volts, _ = np.loadtxt(folder / name, delimiter=",", skiprows=1).T
-        steps = time[1:][np.abs(np.diff(volts)) > 5]
-        return json.dumps([[t - 0.05, t + 4.95] for t in steps], separators=(",", ":"))
-
     odesim.succeeds(
-        *("fit", "model=beattie.yaml", "fit.artefacts=none", "out=run"),
-        *(f"data={folder / 'cell1_sine.csv'}", f"read.mask={spikes('cell1_sine.csv')}"),
-        *(f"validate={folder / 'cell1_ap.csv'}", f"validate_read.mask={spikes('cell1_ap.csv')}"),
+        *("fit", "model=beattie.yaml", "fit.artefacts=none", "read.blank_ms=5", "out=run"),
+        *(f"data={folder / 'cell1_sine.csv'}", f"validate={folder / 'cell1_ap.csv'}"),
     )
     result = read_result(tmp_path / "run")
     assert result["rmse"] == pytest.approx(published["sine_rmse_nA"], rel=0.005)
