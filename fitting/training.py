@@ -52,7 +52,10 @@ class StagedModule(LightningModule):
 
 
 def train(
-    module: LightningModule, data: Iterable[Any] | None = None, trainer: Trainer | None = None
+    module: LightningModule,
+    data: Iterable[Any] | None = None,
+    trainer: Trainer | None = None,
+    validation: DataLoader[Any] | None = None,
 ) -> None:
     """Run epochs over `data`, until the module sets `self.trainer.should_stop`.
 
@@ -60,6 +63,7 @@ def train(
         data: The batches of one epoch: a DataLoader, a list, or an iterator without end.
         trainer: The caller's own, whose limits, callbacks and loggers then apply. Without it,
             `global_step` counts from 0, and the module has no trainer again afterwards.
+        validation: The batches for `validation_step`, which runs after each epoch.
 
     Raises:
         ValueError: If an epoch has no batch, as when `data` is an iterator that has run out.
@@ -69,11 +73,11 @@ def train(
     # Lightning switches gradients on and leaves them so, even inside the caller's `no_grad`.
     with torch.enable_grad():
         if trainer is not None:
-            trainer.fit(module, batches)
+            trainer.fit(module, batches, validation)
             return
         with _quiet():
             ours = _idle.pop() if _idle else _QuietTrainer()
-            ours.run(module, batches, _loggers_for(module))
+            ours.run(module, _loggers_for(module), batches, validation)
         _idle.append(ours)  # not after an error, which may have left it in any state
 
 
@@ -172,11 +176,11 @@ class _QuietTrainer(Trainer):
         self._signal_connector = _NoSignals(self)
         self._nothing = LightningModule()
 
-    def run(self, module: LightningModule, batches: Iterable[Any], loggers: list[Logger]) -> None:
+    def run(self, module: LightningModule, loggers: list[Logger], *data: Any) -> None:
         """Train the module, and then let go of it and of its data."""
         self.loggers = loggers
         try:
-            self.fit(module, batches)
+            self.fit(module, *data)
         except _Interrupted as carrier:
             raise carrier.args[0] from None
         finally:

@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
+from pytorch_lightning import Trainer
 
 from odesim.errors import InputError, check_choice
 from odesim.fitting.forecast.base import Forecaster, Progress
+from odesim.fitting.forecast.dataset import Examples
 from odesim.fitting.forecast.embedding import embed
 from odesim.fitting.forecast.mlp import MLP
 from odesim.fitting.forecast.rbf import RBF
@@ -26,28 +29,28 @@ def train_forecaster(
     *,
     seed: int = 0,
     progress: Progress = lambda line: None,
+    trainer: Trainer | None = None,
+    validation: Sequence[Recording] = (),
 ) -> Forecaster:
-    """Learn an "rbf" or an "mlp" from current-clamp recordings with spikes in them."""
-    check_choice("forecaster", kind, FORECASTERS)
-    settings = settings or ForecastSettings()
-    data = stretches(recordings)
-    span = _check(data, settings)
-    projection, linear = embed(data, settings)
+    """Learn an "rbf" or an "mlp" from current-clamp recordings with spikes in them.
+
+    Args:
+        progress: Is given a line of text after each stage.
+        trainer: A Lightning `Trainer`, for its callbacks and loggers. Its limits and callbacks can
+            end the training sooner than the settings would, but not later.
+        validation: Recordings on which "val_loss" is logged after each epoch.
+
+    Raises:
+        InputError: If nothing can be learnt from the recordings, with the reason.
+    """
+    rng, data = np.random.default_rng(seed), stretches(recordings)
+    forecaster = _blank(data, kind, settings or ForecastSettings())
+    held_out = forecaster.dataset(validation) if validation else None
     progress(
-        f"Training an {kind.upper()} on {len(data):,} samples, in {len(projection)} dimensions."
+        f"Training an {kind.upper()} on {len(data):,} samples, in {len(forecaster.projection)} "
+        "dimensions."
     )
-    size = settings.units + len(linear)
-    forecaster = KINDS[kind](
-        data.dt,
-        data.unit,
-        span,
-        projection=projection,
-        linear=linear,
-        table=np.zeros((settings.units, len(projection) + 1)),
-        readout=np.zeros(size),
-        covariance=np.zeros((size, size)),
-    )
-    forecaster.learn(data.windows(forecaster.length), settings, seed, progress)
+    forecaster.learn(_prepare(forecaster, data, rng, progress), rng, progress, trainer, held_out)
     if forecaster.gain <= 0:
         warnings.warn(
             "In this forecaster, current does not raise the voltage, so it cannot steer a cell. "
@@ -55,6 +58,54 @@ def train_forecaster(
             stacklevel=2,
         )
     return forecaster
+
+
+def prepare_forecaster(
+    recordings: Sequence[Recording],
+    kind: str = "rbf",
+    settings: ForecastSettings | None = None,
+    *,
+    seed: int = 0,
+) -> Forecaster:
+    """An untrained "rbf" or "mlp", for your own `Trainer` and `DataLoader`.
+
+    Its embedding and units are chosen from the recordings, as `train_forecaster` chooses them.
+
+    Raises:
+        InputError: If nothing can be learnt from the recordings, with the reason.
+    """
+    data = stretches(recordings)
+    forecaster = _blank(data, kind, settings or ForecastSettings())
+    _prepare(forecaster, data, np.random.default_rng(seed), lambda line: None)
+    return forecaster
+
+
+def _blank(data: Stretches, kind: str, settings: ForecastSettings) -> Forecaster:
+    """One that has its embedding, and zeros for the rest."""
+    check_choice("forecaster", kind, FORECASTERS)
+    span = _check(data, settings)
+    projection, linear = embed(data, settings)
+    size = settings.units + len(linear)
+    return KINDS[kind](
+        data.dt,
+        data.unit,
+        span,
+        settings=asdict(settings),
+        projection=projection,
+        linear=linear,
+        table=np.zeros((settings.units, len(projection) + 1)),
+        readout=np.zeros(size),
+        covariance=np.zeros((size, size)),
+    )
+
+
+def _prepare(
+    forecaster: Forecaster, data: Stretches, rng: np.random.Generator, progress: Progress
+) -> Examples:
+    examples = Examples(data.windows(forecaster.length), forecaster.steps)
+    forecaster.prepare(examples, rng, progress)
+    forecaster.set_covariance(examples.windows)
+    return examples
 
 
 def _check(data: Stretches, settings: ForecastSettings) -> tuple[float, float]:

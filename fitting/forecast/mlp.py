@@ -1,17 +1,22 @@
 """The multilayer perceptron forecaster, trained on forecasts several samples long."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from odesim.errors import InputError, SolverError
-from odesim.fitting.forecast.base import Forecaster, Progress
-from odesim.fitting.forecast.settings import ForecastSettings
-from odesim.fitting.forecast.windows import Windows
+from odesim.fitting.forecast.base import ADAPTING_RIDGE, Forecaster, Progress
+from odesim.fitting.forecast.dataset import Batch, Examples, Indices
 
-_BATCH, _STAGES, _LEARNING_RATE = 128, 5, 0.02
+_BATCH, _LEARNING_RATE = 128, 0.02
+_GENTLE = 0.01  # of that rate: where it begins, and where a trained MLP goes on
+_EPOCH = 100  # batches. Draws have no natural epoch, and callbacks act at the end of one.
+_REMEMBERED = 50_000  # windows, as many as the default recording has
 # A smaller ridge starts the readout with large weights that cancel, which Adam's steps upset.
 _FIRST_RIDGE = 1e-4
 _LINEAR_BEYOND_MV = 2.0
@@ -22,57 +27,102 @@ class MLP(Forecaster):
 
     kind = "mlp"
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._schedule = _Schedule(0)
+        self._seen: deque[Tensor] = deque()
+
     @staticmethod
     def activate(state: Tensor, table: Tensor) -> Tensor:
         return torch.tanh(state @ table[:, :-1].T + table[:, -1])
 
-    def training_data(
-        self,
-        windows: Windows,
-        settings: ForecastSettings,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Iterator[None]:
-        steps, length = settings.steps, self.length
-        starts = np.flatnonzero(windows.age >= steps - 1) - (steps - 1)
-        if not len(starts):
-            raise InputError(f"The sweeps are too short for steps={steps}. Set it lower.")
-        # Spikes are brief and hold most of what there is to learn, so they are drawn more often.
-        activity = abs(windows.change[starts + steps // 2])
-        chances = np.cumsum(activity + activity.mean())
+    @property
+    def steps(self) -> int:
+        return self.settings.steps
 
-        def draw(count: int) -> np.ndarray:
-            return starts[np.searchsorted(chances, rng.uniform(0, chances[-1], count))]
-
+    def prepare(self, examples: Examples, rng: np.random.Generator, progress: Progress) -> None:
         # Each unit begins with its steep part on a state that the cell visits.
-        states = windows.rows[draw(settings.units) + steps // 2] @ self.projection.numpy().T
+        windows, drawn = examples.windows, _drawing(examples, rng)(len(self.table))
+        states = windows.rows[examples.starts[drawn] + self.steps // 2] @ self.projection.numpy().T
         weights = rng.standard_normal(states.shape) / (2 * np.sqrt(states.shape[1]))
         self.assign(table=np.column_stack([weights, -(weights * states).sum(axis=1)]))
         gram, moment = self.moments(windows)
         ridge = len(windows) * np.eye(len(gram))
         self.assign(readout=np.linalg.solve(gram + _FIRST_RIDGE * ridge, moment))
 
-        optimizer = torch.optim.Adam(self.parameters(), _LEARNING_RATE)
-        rows, after = torch.from_numpy(windows.rows), torch.from_numpy(windows.after)
-        for stage in np.array_split(range(settings.iterations), min(_STAGES, settings.iterations)):
-            losses = []
-            for iteration in stage:
-                done = iteration / settings.iterations
-                optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(20 * done + 0.01, 1 - done)
-                ahead = torch.from_numpy(draw(_BATCH)[:, None] + np.arange(steps))
-                first = rows[ahead[:, 0]]
-                current = torch.cat([first[:, length + 1 : -1].flip(-1), rows[ahead, length]], -1)
-                later = self(first[:, :length].flip(-1), current)
-                # A spike one sample late must not outweigh the rest of its batch.
-                loss = torch.nn.functional.huber_loss(later, after[ahead], delta=_LINEAR_BEYOND_MV)
-                if not loss.isfinite():
-                    raise SolverError(f"Training diverges with steps={steps}. Set it lower.")
-                optimizer.zero_grad()
-                loss.backward()
-                torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
-                optimizer.step()
-                losses.append(loss.item())
-            progress(f"Iteration {stage[-1] + 1}: loss {np.mean(losses):.3g} over {steps} steps.")
-            yield
-        optimizer.zero_grad()
-        self.set_covariance(windows)
+    def plan(self, examples: Examples, rng: np.random.Generator) -> tuple[DataLoader[Batch], int]:
+        draw, steps = _drawing(examples, rng), self.settings.iterations
+        return examples.loader(min(_EPOCH, steps), lambda _: draw(_BATCH)), steps
+
+    def loss(self, batch: Batch) -> Tensor:
+        """Huber's, since a spike one sample late must not outweigh the rest of its batch."""
+        voltage, current, later = batch
+        return torch.nn.functional.huber_loss(
+            self(voltage, current), later, delta=_LINEAR_BEYOND_MV
+        )
+
+    def configure_optimizers(self) -> Any:
+        """Adam, on a schedule that ends with `settings.iterations` or with the trainer's limit."""
+        steps = min(self.settings.iterations, self.trainer.estimated_stepping_batches)
+        self._schedule = _Schedule(0 if self.trained else int(steps))
+        adam = torch.optim.Adam(self.parameters(), _LEARNING_RATE)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(adam, self._schedule)
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """To a norm of 1 unless the trainer says otherwise, since spikes make gradients leap."""
+        limit = 1.0 if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def on_train_batch_start(self, batch: Batch, *_: Any) -> None:
+        # Gentle training hardly moves the features, so the covariance of all the data stays.
+        if self._schedule.steps:
+            self._seen.append(self.first_window(*batch[:2]))
+            if len(self._seen) > 1 + _REMEMBERED // len(self._seen[0]):
+                self._seen.popleft()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._update_covariance()
+        checkpoint["state_dict"]["covariance"] = self.covariance
+
+    def on_train_end(self) -> None:
+        self._update_covariance()
+        self._seen.clear()
+        self.zero_grad()
+
+    def _update_covariance(self) -> None:
+        """It belongs to the features, which training has moved. Only recent batches are at hand."""
+        if self._seen:
+            with torch.no_grad():
+                features = self.features(torch.cat(list(self._seen)))
+                gram = features.T @ features / len(features)
+                gram.diagonal().add_(ADAPTING_RIDGE)
+                self.covariance.copy_(torch.linalg.inv(gram))
+
+
+@dataclass
+class _Schedule:
+    """The share of the learning rate: up over the first 5% of `steps`, down to 0, and then gentle.
+
+    It is an object, so that a checkpoint holds `steps` and a resumed training keeps to it.
+    """
+
+    steps: int
+
+    def __call__(self, step: int) -> float:
+        if step >= self.steps:
+            return _GENTLE
+        done = step / self.steps
+        return min(20 * done + _GENTLE, 1 - done)
+
+
+def _drawing(examples: Examples, rng: np.random.Generator) -> Callable[[int], Indices]:
+    """Spikes are brief and hold most of what there is to learn, so they are drawn more often."""
+    activity = abs(examples.windows.change[examples.starts + examples.steps // 2])
+    chances = np.cumsum(activity + activity.mean())
+    return lambda count: np.searchsorted(chances, rng.uniform(0, chances[-1], count))

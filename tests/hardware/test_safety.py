@@ -10,9 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from nidaqmx.stream_writers import AnalogSingleChannelWriter
+from pytorch_lightning import LightningModule
 
 from odesim import Channel, InputError, Stimulus
-from odesim.fitting.training import StagedModule, train
+from odesim.fitting.training import train
 from odesim.hardware import NidaqRig, Repetition, RigError
 from odesim.hardware.light import DoseLimitError, Led
 from odesim.hardware.nidaq.card import Card
@@ -81,26 +82,26 @@ def test_a_second_interrupt_does_not_keep_the_led_from_going_dark(simulated, ste
         assert device.output() == 0
 
 
-@pytest.mark.parametrize("hook", ["stages", "on_train_batch_end"])
+@pytest.mark.parametrize("hook", ["training_step", "on_train_batch_end"])
 def test_sigterm_inside_lightning_ends_the_run_as_ctrl_c_does(simulated, hook):
-    class Module(StagedModule):
+    class Module(LightningModule):
         def configure_optimizers(self):
             return None
 
-        def stages(self):
-            if hook == "stages":
+        def training_step(self, *_):
+            self.trainer.should_stop = True
+            if hook == "training_step":
                 signal.raise_signal(signal.SIGTERM)
-            yield
 
         def on_train_batch_end(self, *_):
-            if hook != "stages":
+            if hook != "training_step":
                 signal.raise_signal(signal.SIGTERM)
 
     before = [signal.getsignal(number) for number in SIGNALS]
     with simulated() as device:
         with pytest.raises(KeyboardInterrupt), NidaqRig(device.settings):
             Card(device.settings).hold("ao0", 5, 0, 10)
-            train(Module())
+            train(Module(), [0])
         assert device.output() == 0
     assert [signal.getsignal(number) for number in SIGNALS] == before
 
