@@ -5,7 +5,7 @@ import queue
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,11 @@ from odesim.scripts.store.run_folder import RunFolder
 
 # How long a job that has finished waits for wandb.
 PATIENCE_S = 120.0
+# These train each model about once. A closed loop's hundreds of inner fits would bury its rounds.
+_TASKS_WITH_CURVES = ("fit", "design", "forecast")
+
+# A result.json, or one step of a training: its numbers by name, and its count.
+_News = dict[str, Any] | tuple[dict[str, float], int]
 
 
 def check_tracking(config: Mapping[str, Any]) -> None:
@@ -25,36 +30,53 @@ def check_tracking(config: Mapping[str, Any]) -> None:
 
 @contextmanager
 def tracked_folder(task: str, config: dict[str, Any]) -> Iterator[RunFolder]:
-    """The run folder of this config. If that asks for tracking, each result.json is logged."""
+    """The run folder of this config. If that asks for tracking, each result.json is logged,
+    and in some tasks each training's loss."""
     if not config.get("tracking"):
         yield RunFolder(config["out"])
         return
     folder, failed = _TrackedFolder(task, config), True
     try:
-        yield folder
+        with _curves_to(folder) if task in _TASKS_WITH_CURVES else nullcontext():
+            yield folder
         failed = False
     finally:
         folder.finish(failed)
 
 
+def _curves_to(folder: "_TrackedFolder") -> AbstractContextManager[None]:
+    # Only here, since they load torch, which help and mistakes should not wait for.
+    from odesim.fitting.training import logging_to
+    from odesim.scripts.tracking.curves import CurveLogger
+
+    return logging_to(CurveLogger(folder.add_step))
+
+
 class _TrackedFolder(RunFolder):
-    """Tracking has its own thread, and starts with the first result, once the folder has begun."""
+    """Tracking has its own thread, and starts with the first news, once the folder has begun."""
 
     def __init__(self, task: str, config: dict[str, Any]) -> None:
         super().__init__(config["out"])
         self._task, self._config = task, config
-        # Results, and last of all whether the job failed.
-        self._news: queue.SimpleQueue[dict[str, Any] | bool] = queue.SimpleQueue()
+        # Last of all comes whether the job failed.
+        self._news: queue.SimpleQueue[_News | bool] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._track, name="wandb", daemon=True)
 
     def write_json(self, content: Mapping[str, Any], name: str = "result.json") -> None:
         super().write_json(content, name)
         if name == "result.json":
-            if self._thread.ident is None:
-                self.file("wandb")
-                self._thread.start()
-            if self._thread.is_alive():
-                self._news.put(strict(content))
+            self._send(strict(content))
+
+    def add_step(self, numbers: Mapping[str, float], step: int) -> None:
+        """Log one step of a training."""
+        self._send((dict(numbers), step))
+
+    def _send(self, news: _News) -> None:
+        if self._thread.ident is None:
+            self.file("wandb")
+            self._thread.start()
+        if self._thread.is_alive():
+            self._news.put(news)
 
     def finish(self, failed: bool) -> None:
         if self._thread.is_alive():
@@ -74,8 +96,11 @@ class _TrackedFolder(RunFolder):
             from odesim.scripts.tracking.dashboard import Dashboard
 
             dashboard = Dashboard(RunFolder(self.path), self._task, self._config)
-            while isinstance(news := self._news.get(), dict):
-                dashboard.update(news)
+            while not isinstance(news := self._news.get(), bool):
+                if isinstance(news, dict):
+                    dashboard.update(news)
+                else:
+                    dashboard.add_step(*news)
             dashboard.add_pictures()
             dashboard.close(failed=news)
         except Exception as error:

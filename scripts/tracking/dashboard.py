@@ -1,4 +1,4 @@
-"""What wandb is told. All of it comes from the run folder, so any task can be tracked."""
+"""What wandb is told. All but the loss curves comes from the run folder, whatever the task."""
 
 import base64
 import html
@@ -26,6 +26,7 @@ class Dashboard:
 
     def __init__(self, folder: RunFolder, task: str, config: dict[str, Any]) -> None:
         self.folder, self.rounds = folder, 0
+        self._curves: set[str] = set()
         tracking, place = config["tracking"], folder.path.absolute()
         settings = wandb.Settings(
             silent=True,
@@ -58,6 +59,15 @@ class Dashboard:
             self.run.log(numbers, step=self.rounds, commit=True)
         self.run.summary.update(figures_of(result))
 
+    def add_step(self, numbers: dict[str, float], step: int) -> None:
+        """Each "NAME/loss" is drawn against its own "NAME/step", since the run's only goes up."""
+        counters = {key: f"{key.rpartition('/')[0]}/step" for key in numbers}
+        for key in counters.keys() - self._curves:
+            self.run.define_metric(counters[key], hidden=True)
+            self.run.define_metric(key, step_metric=counters[key])
+            self._curves.add(key)
+        self.run.log(numbers | dict.fromkeys(counters.values(), step))
+
     def add_pictures(self) -> None:
         """At the end, since Matplotlib's settings are shared with the thread that draws reports."""
         media = {**self._tables(), **self._traces()}
@@ -88,7 +98,9 @@ class Dashboard:
             for time, level in zip(stimulus.time[at], stimulus.input[at], strict=True)
         ]
         tables = {"stimuli": (["recording", "time_ms", "input"], steps)}
-        if runs := [figures_of(run) for run in self.folder.read_json().get("runs", [])]:
+        # A job that fails in its first training has begun a curve, and has no result.
+        result = self.folder.read_json() if (self.folder.path / "result.json").is_file() else {}
+        if runs := [figures_of(run) for run in result.get("runs", [])]:
             columns = list(dict.fromkeys(name for run in runs for name in run))
             tables["runs"] = (columns, [[run.get(name) for name in columns] for run in runs])
         return {

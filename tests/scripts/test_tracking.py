@@ -63,6 +63,18 @@ def test_each_job_of_a_sweep_is_one_run_of_one_group(odesim, tmp_path, read_resu
     assert group.startswith("study")
 
 
+def test_a_forecasters_loss_curve_is_what_its_progress_line_averages(odesim, tmp_path):
+    small = "training_ms=300", "test_ms=50", "train.units=8", "train.steps=2", "train.dimension=2"
+    keys = "forecaster=mlp", "train.iterations=100", "tracking=wandb", "out=run"
+    printed = odesim.succeeds("forecast", *small, *keys)
+    records, _ = read_back(tmp_path / "run")
+    *steps, media = (record["item"] for record in records["history"])
+    assert [step["mlp/step"] for step in steps] == list(range(100))
+    assert f"loss {np.mean([step['mlp/loss'] for step in steps]):.3g}." in printed
+    assert {"name": "mlp/loss", "step_metric": "mlp/step"}.items() <= records["metric"][-1].items()
+    assert "report.path" in media
+
+
 @pytest.fixture
 def simulate(odesim, write_model, write_step, tmp_path):
     write_step(), write_model()
