@@ -91,7 +91,7 @@ def _tables(source: Source, sheet: str | int | None) -> dict[tuple[int, SignalLa
         raise
     except Exception as error:  # openpyxl raises anything at all on a damaged workbook
         raise source.error("the file is damaged or cannot be opened. Save it again.") from error
-    return {name: (_filled(columns), lines) for name, (columns, lines) in sheets}
+    return {name: (_filled(table.columns), np.asarray(table.lines)) for name, table in sheets}
 
 
 def _filled(columns: list[Column]) -> list[Column]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, quote
-from odesim.io.units import conversion
+from odesim.io.units import GuessedUnit, conversion
 from odesim.recording import Array
 
 _JITTER = 0.2  # of a step; a lost or doubled row moves some stamp further than this
@@ -102,6 +102,8 @@ def in_ms(
     source: Source, step: float, start: float, unit: str, settings: ReadSettings
 ) -> tuple[float, float]:
     """A step and a start in ms, from the file's own unit of time, which may be missing."""
+    if isinstance(unit, GuessedUnit) and (settings.time_unit or settings.dt):
+        unit = ""
     factor = conversion(unit, "ms")
     if factor is None and settings.time_unit:
         factor = conversion(settings.time_unit, "ms")
@@ -159,3 +161,14 @@ def resample_held(values: np.ndarray, dt: float, offset: float, step: float, cou
             mean = np.diff(np.interp(edges, np.arange(len(dose)), dose)) / np.diff(edges)
         held = np.where(np.abs(mean - held) <= 1e-9 * np.abs(values).max(), held, mean)
     return np.where((index >= 0) & (index < len(values)), held, np.nan)
+
+
+def hold_between(times: Array, levels: Array, dt: float, start: float, count: int) -> Array:
+    """A signal that takes each level from its time on, in ms, and is 0 before the first."""
+    latest = np.searchsorted(times, start + dt * (np.arange(count) + 1e-6), side="right")
+    return np.r_[0.0, levels][latest]
+
+
+def is_even(stamps: Array) -> bool:
+    """Whether rising time stamps are those of samples, and not the times of changes."""
+    return bool(len(stamps) > 1 and np.ptp(stamps) > 0 and _even_step(stamps) is not None)

@@ -8,19 +8,34 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from odesim.errors import InputError
+from odesim.io.formats.unread import BY_SUFFIX
 
 PathLike = str | os.PathLike[str]
 Data = PathLike | Iterable[PathLike]
 
-SUFFIXES = (".abf", ".atf", ".nwb", ".ibw", ".mat", ".xlsx", ".csv", ".tsv", ".txt", ".dat", ".asc")
+SUFFIXES: tuple[str, ...] = (
+    ".abf",
+    ".atf",
+    ".nwb",
+    ".ibw",
+    ".mat",
+    ".xlsx",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".asc",
+)
+SUFFIXES += (".wcp", ".axgx", ".axgd", ".itx")
+# These hold all sorts of things, so they count only where no other recording lies beside them.
+CONTAINERS = (".h5", ".hdf5", ".npy", ".npz", ".zip")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|source|notes?|changelog)(\.txt)?", re.I)
 
 
 def find_files(data: Data) -> list[Path]:
     """The files of a path, folder, glob or list of those, each once. A list keeps its order."""
-    items = data if isinstance(data, Iterable) and not isinstance(data, str) else [data]
     found: dict[Path, Path] = {}
-    for item in items:
+    for item in listed(data):
         if not isinstance(item, str | os.PathLike) or not os.fspath(item):
             raise InputError(f"{item!r} is no path. Give a file, a folder, a glob or a list.")
         try:
@@ -31,6 +46,11 @@ def find_files(data: Data) -> list[Path]:
     if not found:
         raise InputError("The list of data is empty. Give a file, a folder or a glob.")
     return list(found.values())
+
+
+def listed(data: Data) -> list[PathLike]:
+    """The paths, folders and globs that the user gave."""
+    return list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
 
 
 def _expand(text: str) -> list[Path]:
@@ -46,7 +66,7 @@ def _expand(text: str) -> list[Path]:
         files = [match for match in matches if match.is_file()]
         if matches:
             folders = [] if files else [f for match in matches for f in _in_folder(match)]
-            return [f for f in files if _is_recording(f)] or files or folders
+            return _recordings_among(files) or files or folders
     raise InputError(f"No file or folder matches {text}. Check the path.")
 
 
@@ -61,20 +81,26 @@ def _in_folder(folder: Path) -> list[Path]:
     inner = folder / "recordings"
     if inner.is_dir() and (folder / "config.yaml").is_file():  # a run's other tables are results
         folder = inner
-    files = _natural(f for f in folder.iterdir() if f.is_file() and _is_recording(f))
+    every = _natural(f for f in folder.iterdir() if f.is_file())
+    files = _recordings_among(every)
     if not files and inner.is_dir() and folder != inner:
         return _in_folder(inner)
+    # Reading one of these says what it is, and how to export it.
+    files = files or [f for f in every if f.suffix.lower() in BY_SUFFIX][:1]
     if not files:
         raise InputError(
-            f"{folder} holds no recording ({' '.join(SUFFIXES)}). Name the files themselves, or "
-            f"reach into subfolders with a glob such as {folder / '**' / '*.abf'}."
+            f"{folder} holds no recording ({' '.join(SUFFIXES + CONTAINERS)}). Name the files "
+            f"themselves, or reach into subfolders with a glob such as {folder / '**' / '*.abf'}."
         )
     return files
 
 
-def _is_recording(path: Path) -> bool:
-    hidden = path.name.startswith((".", "~$"))  # also macOS's and Excel's companions of a file
-    return path.suffix.lower() in SUFFIXES and not hidden and not _PAPERWORK.fullmatch(path.name)
+def _recordings_among(files: list[Path]) -> list[Path]:
+    # Hidden files include macOS's and Excel's companions of a file.
+    files = [f for f in files if not f.name.startswith((".", "~$"))]
+    files = [f for f in files if not _PAPERWORK.fullmatch(f.name)]
+    usual = [f for f in files if f.suffix.lower() in SUFFIXES]
+    return usual or [f for f in files if f.suffix.lower() in CONTAINERS]
 
 
 def natural_key(text: str) -> list[str | int]:

@@ -1,15 +1,22 @@
 """Inputs that a recording does not hold: a stimulus file, pulse times, and the light's level."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from odesim.errors import InputError
+from odesim.io import names
 from odesim.io.clock import first_sample_at, resample_held
+from odesim.io.formats.text import TEXT_SUFFIXES, read_table
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
 from odesim.io.trace import Trace
+from odesim.io.units import conversion
 from odesim.recording import SignalLabel
+
+_PULSE_TABLE_BYTES = 1_000_000
 
 
 def levels_of(sources: list[Source], source: Source, settings: ReadSettings) -> list[float]:
@@ -30,6 +37,43 @@ def levels_of(sources: list[Source], source: Source, settings: ReadSettings) -> 
         f"read.level has {len(levels)} levels for {len(sources)} files with {sum(counts)} sweeps. "
         "Give one level, or one for each file, or one for each sweep."
     )
+
+
+def with_pulse_table(files: list[Path], settings: ReadSettings) -> ReadSettings:
+    """The settings with `pulses` in place of `stimulus`, if that is a table of on and off times."""
+    path, *others = files
+    if (
+        others
+        or path.suffix.lower() not in TEXT_SUFFIXES
+        or path.stat().st_size > _PULSE_TABLE_BYTES
+    ):
+        return settings
+    source = Source(path)
+    try:
+        columns = read_table(source, settings).columns
+    except InputError:
+        return settings  # it is refused, or understood, when it is read as a stimulus
+    edges = {names.edge(column.channel): column for column in columns}
+    rest = [column for column in columns if not names.edge(column.channel)]
+    if not {"on", "off"} <= edges.keys() or any(names.is_time(c.channel) for c in rest):
+        return settings
+    if source.questions:
+        raise InputError(source.questions[0])
+    rows = []
+    for column in (edges["on"], edges["off"]):
+        if not (factor := conversion(column.channel.unit or settings.time_unit or "", "ms")):
+            raise source.error(
+                'the on and off times have no unit. Use titles such as "on (ms)", or set '
+                "read.time_unit."
+            )
+        rows.append(column.values * factor)
+    if rest and (len(rest) > 1 or not names.is_level(rest[0].channel)):
+        raise source.error('give only the columns "on", "off" and, if you wish, "level".')
+    pulses = np.column_stack(rows + [column.values for column in rest])
+    if not (np.isfinite(pulses).all() and (pulses[:, 0] < pulses[:, 1]).all()):
+        raise source.error("each row needs an on time and a later off time. Mend the table.")
+    unit = settings.input_unit or (rest[0].channel.unit if rest else "") or None
+    return replace(settings, stimulus=None, input=None, pulses=pulses.tolist(), input_unit=unit)
 
 
 def partner(stimuli: list[Trace], source: Source, index: int, earlier: int, total: int) -> Trace:

@@ -12,6 +12,7 @@ from odesim.io import names
 from odesim.io.calibration import read_calibration
 from odesim.io.dark import CLEAR, Floor, find_floor, remove_floor
 from odesim.io.settings import ReadSettings
+from odesim.io.sizes import MEMBRANE_VOLTS
 from odesim.io.sweeps import quote
 from odesim.io.trace import LARGEST, Trace
 from odesim.io.units import conversion, dimension, format_title
@@ -21,10 +22,10 @@ from odesim.recording import Array, SignalLabel, Stimulus
 _LARGEST_OFFSET = 0.1  # a floor above this is a background light
 _LARGEST_SHIFT = 0.02  # the dark level moves no further from one sweep to another
 _MOST_NOISE = 0.1  # with more, no light stands clear of the floor: it is a noise stimulus
-_MEMBRANE_VOLTS = 0.25  # no membrane holds more, so a larger signal is no potential
 # A fall within the first time moves a closing rate by under 3%, and a 2 kHz filter takes 0.17 ms.
 # One that takes longer than the second is meant.
 _SLOW_FALL_MS, _RAMP_MS = 0.25, 5.0
+_DIGITISED = ("ABF1", "ABF2", "HEKA", "WinWCP", "WaveSurfer")
 _GAIN_ERROR = 0.01  # a recorded copy of a drive may read this fraction above or below the drive
 
 
@@ -211,7 +212,7 @@ class _InputChannel:
         # Under voltage clamp nothing injects a current, so volts this large drive something else.
         outputs = [trace.channels.get("output", SignalLabel("")).unit for trace in self.traces]
         clamped = all(dimension(unit) == "A" for unit in outputs)
-        self.is_light = clamped and self.channel.unit == "V" and self.high > _MEMBRANE_VOLTS
+        self.is_light = clamped and self.channel.unit == "V" and self.high > MEMBRANE_VOLTS
         if not self.is_light:
             self._note(
                 f"{self.name} rests at {self._show(floor.level)} with noise, and is used as it is. "
@@ -241,7 +242,7 @@ class _InputChannel:
             return bool(floor.noise or small or self.sweeps[0][0] == floor.level == self.low)
         # Without noise, only a digitiser's own file shows that a signal was measured.
         first = self.traces[0]
-        digitised = first.source.format[:3] == "ABF" and first.signals["input"].kind == "recorded"
+        digitised = first.source.format in _DIGITISED and first.signals["input"].kind == "recorded"
         if small and (floor.noise or digitised):
             return True
         if self.is_light and (floor.noise or (small and self.sweeps[0][0] == floor.level)):

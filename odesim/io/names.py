@@ -17,7 +17,13 @@ _INPUT = {"input", "stim", "stimulus", "stimulation", "ttl", "pulse", "applied",
 _LIGHT = {"light", "led", "laser", "flux", "irradiance", "intensity", "photodiode", "shutter"}
 _LIGHT |= {"licht", "lumière", "luz", "opto", "phi"}
 _OUTPUT = {"output", "response", "resp", "photocurrent", "evoked"}
-_ELECTRICAL = {"current", "voltage", "potential", "i", "v", "im", "vm", "strom", "courant"}
+_CURRENT = {"current", "i", "im", "imon", "strom", "courant"}
+_VOLTAGE = {"voltage", "potential", "v", "vm", "vmon"}
+_ASIDE = {"sem", "sd", "se", "std", "stdev", "stddev", "stderr", "err", "error", "deviation"}
+_ASIDE |= {"variance", "ci", "upper", "lower", "temperature"}
+_ON = {"on", "onset", "onsets", "start", "starts", "begin"}
+_OFF = {"off", "offset", "offsets", "stop", "stops", "end", "ends"}
+_LEVEL = {"level", "amplitude", "power", "value"}
 
 
 def words(name: str) -> list[str]:
@@ -30,6 +36,17 @@ def is_time(channel: SignalLabel) -> bool:
     if parts == ["t"]:
         return not channel.unit or conversion(channel.unit, "ms") is not None  # not "T (°C)"
     return len(parts) <= 3 and not _TIME.isdisjoint(parts)
+
+
+def edge(channel: SignalLabel) -> str:
+    """Whether it holds the times at which an input went "on" or "off". "" if neither."""
+    parts = set(words(channel.name))
+    return "on" if parts & _ON else "off" if parts & _OFF else ""
+
+
+def is_level(channel: SignalLabel) -> bool:
+    """Whether it says how strong a pulse is."""
+    return is_input(channel) or not _LEVEL.isdisjoint(words(channel.name))
 
 
 def is_sweep_label(channel: SignalLabel) -> bool:
@@ -66,7 +83,23 @@ def is_output(channel: SignalLabel) -> bool:
 
 
 def is_electrical(channel: SignalLabel) -> bool:
-    return dimension(channel.unit) in ("A", "V") or not _ELECTRICAL.isdisjoint(words(channel.name))
+    named = not (_CURRENT | _VOLTAGE).isdisjoint(words(channel.name))
+    return named or dimension(channel.unit) in ("A", "V")
+
+
+def quantity(channel: SignalLabel) -> str:
+    """Whether it is a "current" or a "voltage", by its unit or else by its name. "" if neither."""
+    if channel.unit:
+        return {"A": "current", "V": "voltage"}.get(dimension(channel.unit) or "", "")
+    parts = set(words(channel.name))
+    return "current" if parts & _CURRENT else "voltage" if parts & _VOLTAGE else ""
+
+
+def is_aside(channel: SignalLabel) -> bool:
+    """Whether it only describes another column, as a standard error does, or the bath."""
+    counts = channel.name == "N" and not channel.unit  # of the cells in Prism's "Mean, SD, N"
+    described = not _ASIDE.isdisjoint(words(channel.name)) and not is_input(channel)
+    return counts or described or channel.unit in ("°C", "ºC", "degC")
 
 
 def matches(wanted: str | int, choices: list[tuple[int, SignalLabel]]) -> list[int]:

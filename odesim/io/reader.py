@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from odesim.errors import InputError
+from odesim.io import limits
 from odesim.io.blanking import blank_steps
-from odesim.io.files import Data, PathLike, find_files
+from odesim.io.copies import ask_about_copies
+from odesim.io.files import Data, PathLike, find_files, listed
 from odesim.io.formats.detect import load_sources
-from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner
+from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner, with_pulse_table
 from odesim.io.light import calibrate_light, clean_light
 from odesim.io.padding import is_noisy
 from odesim.io.rests import add_rests
@@ -22,6 +24,11 @@ from odesim.io.sweeps import Source, Sweep, quote
 from odesim.io.trace import Trace
 from odesim.io.units import conversion
 from odesim.recording import Recording, SignalLabel, Stimulus
+
+# The keys that also hold for the files of `read.stimulus`.
+_STIMULUS_KEYS = "input input_unit time_unit dt level decimal encoding dark invert".split()
+_STIMULUS_KEYS += ["calibration", "calibration_column", "calibration_sheet"]
+_LESS = "Keep less, with read.window, read.sweeps or read.downsample"
 
 
 def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Recording]:
@@ -103,37 +110,48 @@ def _stimulus(trace: Trace) -> Stimulus:
 def _read(
     data: Data, settings: ReadSettings, strict: bool, after: Trace | None = None
 ) -> list[Trace]:
-    files = find_files(data)
+    items = listed(data)
+    files = find_files(items)
+    named = all(Path(item).expanduser() in files for item in items)
+    try:
+        return _read_files(files, named, settings, strict, after)
+    except MemoryError:
+        raise InputError(
+            f"There is not enough free memory to read {files[0]}"
+            f"{' and the other files' * (len(files) > 1)}. Close other programs, or read less."
+        ) from None
+
+
+def _read_files(
+    files: list[Path], named: bool, settings: ReadSettings, strict: bool, after: Trace | None
+) -> list[Trace]:
+    """`named` says that the user named each file, and no folder or glob."""
     if settings.calibration:  # it may lie in the folder of the recordings
         table = Path(settings.calibration).expanduser().resolve()
         files = [path for path in files if path.resolve() != table] or files
     stimuli: list[Trace] = []
     if settings.stimulus:
         apart = find_files(settings.stimulus)
-        keys: tuple[str, ...] = (
-            "input",
-            "input_unit",
-            "time_unit",
-            "dt",
-            "level",
-            "decimal",
-            "encoding",
-        )
-        keys += ("dark", "invert", "calibration", "calibration_column", "calibration_sheet")
-        stimuli = _read_inputs(apart, ReadSettings(**{k: getattr(settings, k) for k in keys}))
         taken = {path.resolve() for path in apart}
         files = [path for path in files if path.resolve() not in taken] or files
+        settings = with_pulse_table(apart, settings)
+    if settings.stimulus:
+        own = ReadSettings(**{key: getattr(settings, key) for key in _STIMULUS_KEYS})
+        stimuli = _read_inputs(apart, own)
     sources = load_sources(files, settings)
+    ask_about_copies(sources, named)
     names = Counter(source.path.name for source in sources)
     traces: list[Trace] = []
     partners: list[Trace] = []
-    earlier, total = 0, sum(len(source.sweeps) for source in sources)
+    earlier, kept, total = 0, 0, sum(len(source.sweeps) for source in sources)
     for source in sources:
         name = source.path.name if names[source.path.name] == 1 else source.path.as_posix()
         found = _traces(source, name, levels_of(sources, source, settings), settings)
         if strict:
             _stop_at_questions([source])
         traces += [trace for _, trace in found]
+        kept += sum(2 * _kept_samples(trace, settings) for _, trace in found)
+        limits.check_size(f"The data up to {source.path}", kept, limits.VALUES, "values", _LESS)
         if stimuli:
             partners += [partner(stimuli, source, index, earlier, total) for index, _ in found]
         earlier += len(source.sweeps)
@@ -159,6 +177,11 @@ def _read(
     return traces
 
 
+def _kept_samples(trace: Trace, settings: ReadSettings) -> int:
+    span = trace.span(*settings.window) if settings.window else slice(0, trace.count)
+    return (span.stop - span.start) // settings.downsample
+
+
 def _stop_at_questions(sources: list[Source]) -> None:
     for source in sources:
         if source.questions:
@@ -181,7 +204,8 @@ def _new_trace(source: Source, index: int, name: str, level: float) -> Trace:
 
 
 def _form(sweep: Sweep) -> tuple[SignalLabel, ...]:
-    return tuple(signal.channel for signal in sweep.signals)
+    """Sweeps of one form have their input and output in the same places."""
+    return (*(signal.channel for signal in sweep.signals), SignalLabel(sweep.clamp))
 
 
 def _chooser(source: Source, sweep: Sweep, settings: ReadSettings) -> Chooser:

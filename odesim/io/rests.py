@@ -68,7 +68,8 @@ def _is_same(source: Source, other: Source) -> bool:
 def _rest(pause: float, before: Trace, between: list[_Place], trace: Trace) -> float | None:
     """The pause between two whole sweeps plus what was cut off them, or None if it was no rest."""
     if not _rests_between(before, between, trace):
-        trace.source.note(_STIMULATED)
+        if trace.whole_input is not None:
+            trace.source.note(_STIMULATED)
         return None
     cut = (len(before.sweep) - before.first - before.count) * before.dt + trace.first * trace.dt
     return round(pause + cut, 6) if cut else pause

@@ -1,4 +1,4 @@
-"""Which channel is the input and which the output: from settings, then names, then shapes."""
+"""Which channel is the input and which the output: by settings, names, units, clamp and shape."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from odesim.io import names
+from odesim.io.padding import is_noisy
 from odesim.io.settings import ReadSettings
+from odesim.io.shapes import abruptness, is_held, is_steady, is_stepped, varies
+from odesim.io.sizes import is_of_a_cell
 from odesim.io.sweeps import Source, Sweep, list_choices, quote
-from odesim.io.units import dimension
 from odesim.recording import SignalLabel
 
 _OTHER_INPUTS = "read.stimulus to its file, or read.pulses to its times"
+_JUMP = 0.45  # of the range within one sample; an edge may fall between two
+_JUDGED_SWEEPS = 12  # the slower tests of shape look at this many, spread over the file
 
 
 @dataclass(frozen=True)
@@ -22,25 +26,18 @@ class Roles:
     outputs: list[int]
 
 
-def is_held(values: np.ndarray) -> bool:
-    """Whether a signal stays at a few exact levels, as a command does and no cell's response."""
-    values = values[np.isfinite(values)]
-    changes = int(np.count_nonzero(values[1:] != values[:-1]))
-    return 0 < changes <= max(0.02 * len(values), min(4, len(values) / 4))
-
-
-def _varies(values: np.ndarray) -> bool:
-    return bool(np.fmax.reduce(values) > np.fmin.reduce(values))
-
-
 class Chooser:
     """Decides for all sweeps that have the same channels, so that a dark sweep changes nothing."""
 
     def __init__(self, source: Source, sweeps: list[Sweep], settings: ReadSettings) -> None:
         self.source, self.sweeps, self.settings = source, sweeps, settings
         self.signals = sweeps[0].signals
-        self.places = list(range(len(self.signals)))
+        every = list(range(len(self.signals)))
+        # A column of standard errors or temperatures has a role only if the user gives it one.
+        self.places = _narrow(every, lambda p: not names.is_aside(self._channel(p)))
         self.recorded = [p for p in self.places if self.signals[p].kind == "recorded"]
+        spread = np.linspace(0, len(sweeps) - 1, min(len(sweeps), _JUDGED_SWEEPS))
+        self.judged = [sweeps[round(k)] for k in spread]
 
     def recording(self) -> Roles:
         settings = self.settings
@@ -84,15 +81,19 @@ class Chooser:
     def _any(self, test: Callable[[np.ndarray], bool], place: int) -> bool:
         return any(test(sweep.signals[place].values) for sweep in self.sweeps)
 
+    def _all(self, test: Callable[[np.ndarray], bool], place: int) -> bool:
+        return all(test(sweep.signals[place].values) for sweep in self.judged)
+
     def _list(self, places: list[int]) -> str:
         return list_choices([(self.signals[p].number, self._channel(p)) for p in places])
 
     def _find(self, key: str, wanted: str | int) -> list[int]:
-        if found := names.matches(wanted, [(s.number, s.channel) for s in self.signals]):
+        choices = [(signal.number, signal.channel) for signal in self.signals]
+        if found := names.matches(wanted, choices):
             return found
         raise self.source.error(
             f"there is no channel {quote(str(wanted))}. Set read.{key} to one of "
-            f"{self._list(self.places)}."
+            f"{list_choices(choices)}."
         )
 
     def _ask(self, key: str, places: list[int]) -> int:
@@ -116,9 +117,8 @@ class Chooser:
         return None if wanted is None else self._ask("input", self._find("input", wanted))
 
     def _outputs(self, places: list[int]) -> list[int]:
-        pair = self.source.plain and len(self.signals) == 2
         left = [p for p in places if not names.is_input(self._channel(p))]
-        if not left and len(places) == 1 and self.signals[places[0]].kind == "recorded":
+        if not left and len(places) == 1:
             # One channel that is named as an input, and yet does not look like one.
             left = [p for p in places if len(self.signals) > 1 and not self._any(is_held, p)]
         left = left or (places if len(places) > 1 else [])
@@ -128,25 +128,81 @@ class Chooser:
             )
             return []
         left = _narrow(left, lambda p: names.is_output(self._channel(p)))
-        if not pair:
+        plain = self.source.plain and len(self.places) == 2
+        if not plain:
             left = _narrow(left, lambda p: names.is_electrical(self._channel(p)))
         if len(left) == 1:
             return left
-        moving = _narrow(left, lambda p: self._any(_varies, p) and not self._any(is_held, p))
-        if pair and (moving != [0] or not self._any(is_held, 1)):
-            if moving != [1]:
-                self._assume("output", 1, "by the order time, input, output")
-            return [1]
-        if len(moving) == 1:
-            return [self._assume("output", moving[0], "since the others hold fixed levels")]
-        if len({dimension(self._channel(p).unit) for p in moving}) > 1 and len(self.places) == 2:
-            moving.sort(key=self._abruptness)
-        return [self._ask("output", moving)]
+        for reason, test in (
+            ("since the others hold fixed levels", self._moves),
+            ("since the others are too large for a cell", self._is_of_a_cell),
+            (f"since the cell is under {self._stated_clamp()} clamp", self._answers_clamp),
+        ):
+            if len(left := _narrow(left, test)) == 1:
+                usual = plain and left == self.places[1:]
+                return left if usual else [self._assume("output", left[0], reason)]
+        return [self._of_plain_pair(*left) if plain else self._by_shape(left)]
 
-    def _abruptness(self, place: int) -> float:
-        """A recorded step crosses its range at once, while the cell's answer takes time."""
-        values = np.nan_to_num(self.sweeps[-1].signals[place].values[:1_000_000].astype(float))
-        return float(np.abs(np.diff(values)).max(initial=0) / (np.ptp(values) or 1))
+    def _moves(self, place: int) -> bool:
+        return self._any(varies, place) and not self._any(is_held, place)
+
+    def _is_of_a_cell(self, place: int) -> bool:
+        channel = self._channel(place)
+        return all(is_of_a_cell(channel, sweep.signals[place].values) for sweep in self.judged)
+
+    def _stated_clamp(self) -> str:
+        """The file's word for the clamp mode, or else what the amplifier's command is of."""
+        commands = [
+            signal.channel
+            for signal in self.signals
+            if (signal.kind == "command" or names.is_command(signal.channel))
+            and not names.is_light(signal.channel)
+        ]
+        # An amplifier is the first output. One in plain volts may drive anything.
+        stated = bool(commands) and commands[0].unit not in ("", "V")
+        return self.sweeps[0].clamp or (names.quantity(commands[0]) if stated else "")
+
+    def _answers_clamp(self, place: int) -> bool:
+        answer = {"voltage": "current", "current": "voltage"}.get(self._stated_clamp())
+        # A protocol's unit can be left over from the other mode, which the shape then shows.
+        copied = self._all(is_stepped, place)
+        return names.quantity(self._channel(place)) == answer and not copied
+
+    def _is_commanded(self, place: int) -> bool:
+        return self._all(lambda values: is_stepped(values) or is_steady(values), place)
+
+    def _by_shape(self, places: list[int]) -> int:
+        """The one channel that responds, if it is a current and the others look commanded."""
+        free = [p for p in places if not self._is_commanded(p)]
+        kinds = [names.quantity(self._channel(p)) for p in places]
+        if kinds.count("current") == 1:
+            current = places[kinds.index("current")]
+            # A membrane cannot jump, so a potential that does is clamped, whatever the current.
+            jumps = [abruptness(self.sweeps[-1].signals[p].values) for p in places if p != current]
+            if free == [current] or (not free and min(jumps) > _JUMP):
+                return self._assume("output", current, "since the potential looks clamped")
+        elif len(free) == 1 and not any(kinds) and len(places) == 2:
+            (other,) = set(places) - set(free)
+            if not self._all(is_steady, other):
+                return self._assume("output", free[0], "since the other channel is made of steps")
+        if len(self.places) == 2 and len(set(kinds)) > 1:
+            places = sorted(places, key=lambda p: abruptness(self.sweeps[-1].signals[p].values))
+        return self._ask("output", sorted(places, key=lambda p: p not in free))
+
+    def _of_plain_pair(self, first: int, second: int) -> int:
+        """The output of a table with two columns beside its time, if their names leave it open."""
+        stepped = [p for p in (first, second) if self._all(is_stepped, p)]
+        if len(stepped) == 1:
+            output = second if stepped == [first] else first
+            return self._assume("output", output, "since the other column is made of steps")
+        noisy = [self._any(lambda values: is_noisy(values[:2000]), p) for p in (first, second)]
+        kinds = [names.quantity(self._channel(p)) for p in (first, second)]
+        alike = bool(kinds[0]) and kinds[0] == kinds[1] and noisy[0]
+        # A measured signal in the input's place speaks against the plain form, unless the table
+        # has the titles of that form.
+        if alike or (noisy[0] and not self.source.own_titles):
+            return self._by_shape([second, first] if noisy[1] else [first, second])
+        return self._assume("output", second, "by the plain form: time, input, output")
 
     def _input(self, outputs: list[int]) -> int | None:
         others = [p for p in self.places if p not in outputs]
@@ -154,23 +210,53 @@ class Chooser:
         named = [p for p in recorded if names.is_input(self._channel(p))]
         driven = [p for p in others if p not in recorded and self._drives(p)]
         if found := _narrow(driven + named, lambda p: p in driven or self._drives(p)):
-            return self._ask("input", found)
-        if len(others) == 1 and (self.source.plain or self.source.format == "NWB"):
+            return self._ask("input", found + self._unnamed_drives(recorded, found))
+        if len(lights := [p for p in others if names.is_light(self._channel(p))]) == 1:
+            return self._assume("input", lights[0], "though it never changes")
+        # A second current beside a current is a leak, a fit or another cell, and not its cause.
+        units = {self._channel(p).unit for p in outputs} - {""}
+        unlike = [p for p in others if self._channel(p).unit not in units or not self._moves(p)]
+        if len(others) == 1 and unlike and (self.source.plain or self.source.format == "NWB"):
             return others[0]
         held = [p for p in recorded if self._any(is_held, p)]
         if len(held) == 1:
             return self._assume("input", held[0], "since it alone steps between fixed levels")
-        units = {self._channel(p).unit for p in outputs} - {""}
         if len(recorded) == 1 and self._channel(recorded[0]).unit not in units:
             return self._assume("input", recorded[0], "since it is the only other channel")
+        active = [p for p in recorded if not self._all(is_steady, p)]
+        if len(active) == 1 and active[0] in unlike and self._is_commanded(active[0]):
+            return self._assume("input", active[0], "since it alone is made of steps")
         choices = f"read.input to one of {self._list(others)}, " if others else ""
         self.source.ask(f"no input was found. Set {choices}{_OTHER_INPUTS}.")
         return None
 
+    def _unnamed_drives(self, recorded: list[int], found: list[int]) -> list[int]:
+        """Channels such as "IN 2 (V)" that may be the light, beside a command's test pulse."""
+        if any(
+            self.signals[p].kind != "command" or names.is_light(self._channel(p)) for p in found
+        ):
+            return []
+        return [
+            p
+            for p in recorded
+            if names.quantity(self._channel(p)) == "voltage"
+            and not self._is_of_a_cell(p)
+            and not self._all(is_steady, p)
+            and not any(self._follows(p, command) for command in found)
+        ]
+
+    def _follows(self, place: int, command: int) -> bool:
+        """Whether a channel is a recorded copy of a command."""
+        both = [
+            np.concatenate([s.signals[p].values for s in self.judged]) for p in (place, command)
+        ]
+        with np.errstate(all="ignore"):
+            return bool(abs(np.corrcoef(np.stack(both))[0, 1]) > 0.9)
+
     def _drives(self, place: int) -> bool:
         """Whether a signal changes, within a sweep or from one to the next."""
         firsts = np.array([sweep.signals[place].values[0] for sweep in self.sweeps], dtype=float)
-        return _varies(firsts) or self._any(_varies, place)
+        return varies(firsts) or self._any(varies, place)
 
 
 def _narrow(places: list[int], test: Callable[[int], bool]) -> list[int]:

@@ -59,9 +59,19 @@ class ReadSettings:
     calibration_column: str | int | None = _option(None, "its column of light, by name or number")
     calibration_sheet: str | int | None = _option(None, "its workbook's sheet, by name or number")
     blank_ms: float = _option(0.0, "leave out this long after each step of the input of over 5 mV")
+    series: Sequence[int] = _option((), "the series to take from a HEKA or Symphony file, from 1")
+    electrode: str | int | None = _option(None, "an NWB file's electrode, by name or number")
 
     def __post_init__(self) -> None:
-        for key in ("input", "output", "time", "sweep_column", "sheet", *_OF_CALIBRATION):
+        for key in (
+            "input",
+            "output",
+            "time",
+            "sweep_column",
+            "sheet",
+            "electrode",
+            *_OF_CALIBRATION,
+        ):
             if not isinstance(value := getattr(self, key), str | None):
                 check_number(f"read.{key}", value, at_least=1, whole=True)
         for key in ("stimulus", "calibration"):
@@ -117,10 +127,11 @@ class ReadSettings:
             )
 
     def _freeze_lists(self) -> None:
-        sweeps = _items(self.sweeps)
-        for number in sweeps:
-            check_number("A number in read.sweeps", number, at_least=1, whole=True)
-        object.__setattr__(self, "sweeps", tuple(dict.fromkeys(sweeps)))
+        for key in ("sweeps", "series"):
+            numbers = _items(getattr(self, key))
+            for number in numbers:
+                check_number(f"A number in read.{key}", number, at_least=1, whole=True)
+            object.__setattr__(self, key, tuple(dict.fromkeys(numbers)))
         for key in ("window", "baseline"):
             items = _items(getattr(self, key))
             object.__setattr__(self, key, _stretch(key, items, 2) if items else ())

@@ -46,7 +46,7 @@ class Sweep:
 
     `began` is the time of the first sample on a clock that runs through the whole file, if there
     is one. `timed` is False where that clock's step from the sweep before is made up. `electrode`
-    tells the cells of one file apart.
+    tells the cells of one file apart. `clamp` is "voltage" or "current" where the file says which.
     """
 
     signals: list[Signal]
@@ -58,6 +58,7 @@ class Sweep:
     timed: bool = True
     electrode: str = ""
     stored: Stored | None = None
+    clamp: str = ""
 
     def __len__(self) -> int:
         return len(self.signals[0].values)
@@ -69,14 +70,16 @@ class Source:
 
     A note states what the reader assumed. A question is a choice that only the user can make:
     `inspect` lists it beside the best reading, and every other task stops at it. `plain` says that
-    the file has the form of a plain recording, whose order is time, input, output. `played` are the
-    stimulus files that it refers to.
+    the file has the form of a plain recording, whose order is time, input, output, and
+    `own_titles` that it begins with time in ms, as odesim writes it. `played` are the stimulus
+    files that it refers to.
     """
 
     path: Path
     format: str = ""
     sweeps: list[Sweep] = field(default_factory=list)
     plain: bool = False
+    own_titles: bool = False
     played: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
@@ -92,6 +95,13 @@ class Source:
     def error(self, text: str, line: int | None = None) -> InputError:
         unit = "row" if self.format == "xlsx" else "line"
         return InputError(f"{self.path}{f', {unit} {line}' if line else ''}: {text}")
+
+    def cut_off(self, size: int, needed: int) -> InputError:
+        """The error for a file of `size` bytes whose header says that it has `needed`."""
+        return self.error(
+            f"the file is cut off: it has {size:,} bytes, and its header announces {needed:,}. "
+            "Copy it again."
+        )
 
 
 def quote(text: str) -> str:

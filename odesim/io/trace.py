@@ -10,7 +10,9 @@ from odesim.io.clock import first_sample_at
 from odesim.io.dark import Floor
 from odesim.io.padding import recorded_length
 from odesim.io.settings import ReadSettings
+from odesim.io.sizes import likelier_unit
 from odesim.io.sweeps import Signal, Source, Sweep, quote
+from odesim.io.units import GuessedUnit
 from odesim.recording import Array, SignalLabel
 
 LARGEST = 1e150  # beyond it, a square overflows
@@ -58,12 +60,21 @@ class Trace:
 
     def put(self, role: str, channel: SignalLabel, values: Array, settings: ReadSettings) -> None:
         given = getattr(settings, f"{role}_unit")
-        if given and channel.unit not in ("", given):
+        likelier = likelier_unit(channel, values)
+        unit = str(channel.unit)
+        if given and (not unit or likelier or isinstance(channel.unit, GuessedUnit)):
+            unit = given
+        elif given and given != unit:
             self.source.note(
                 f"read.{role}_unit is not used where a file states its own unit, here "
-                f"{quote(channel.unit)}."
+                f"{quote(unit)}."
             )
-        self.channels[role] = SignalLabel(channel.name, channel.unit or given or "")
+        elif likelier:
+            self.source.note(
+                f"{quote(channel.name)} is stated to be in {unit}, but no cell has such values. If "
+                f"they are in {likelier}, set read.{role}_unit."
+            )
+        self.channels[role] = SignalLabel(channel.name, unit)
         self.values[role] = values
 
     def keep_whole_input(self) -> None:
@@ -80,7 +91,8 @@ class Trace:
         return slice(*(first_sample_at(t, self.dt, self.start, self.count) for t in (begin, end)))
 
     def cut(self, begin: int, end: int) -> None:
-        self.values = {role: values[begin:end] for role, values in self.values.items()}
+        # Copies, so that what is cut off does not stay in memory.
+        self.values = {role: values[begin:end].copy() for role, values in self.values.items()}
         self.mask = None if self.mask is None else self.mask[begin:end]
         self.repeats = None if self.repeats is None else self.repeats[:, begin:end]
         self.first, self.count = self.first + begin, end - begin

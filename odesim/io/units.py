@@ -20,6 +20,10 @@ _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian keyboard
 _LONGEST_TITLE = 200  # longer ones are taken whole, which bounds the time of the patterns above
 
 
+class GuessedUnit(str):
+    """A unit that a file does not state in so many words. The user's own takes its place."""
+
+
 def _simple(text: str) -> tuple[str, int] | None:
     """The base unit and the power of ten of a unit such as "pA" or "milliseconds"."""
     if text[-1:] in tuple("AVWFSsm") and text[:-1] in _PREFIXES:
@@ -90,9 +94,14 @@ def parse_title(title: str) -> SignalLabel:
         spelled = re.sub(pattern, replacement, spelled)
     match = _SUFFIX.fullmatch(spelled)
     # "cell_a", "I_Na", "V_m" and "trace_F" do not end in a unit.
-    if match and dimension(match[2]) not in (None, "m", "F") and match[2] not in ("a", "Na"):
-        return SignalLabel(match[1], usual_spelling(match[2]))
-    return SignalLabel(title)
+    if not match or dimension(match[2]) in (None, "m", "F") or match[2] in ("a", "Na"):
+        return SignalLabel(title)
+    unit = usual_spelling(match[2])
+    if len(match[2]) > 1 or unit == "s":
+        return SignalLabel(match[1], unit)
+    # One letter may as well be part of the name. Simulators write "membrane.V" for a variable.
+    dotted = spelled[match.start(2) - 1] == "."
+    return SignalLabel(title) if dotted else SignalLabel(match[1], GuessedUnit(unit))
 
 
 def format_title(channel: SignalLabel) -> str:

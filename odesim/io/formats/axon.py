@@ -45,10 +45,8 @@ def load(source: Source, settings: ReadSettings, with_outputs: bool = True) -> N
     lengths = _lengths(abf)
     protocol = Protocol(source, abf, len(set(lengths)) == 1) if with_outputs else None
     played = {} if protocol is None else _played_files(source, protocol)
-    outputs = 0 if protocol is None else len(protocol.dacs) + len(protocol.bits)
-    limits.check_size(
-        source.path, sum(lengths) * (len(channels) + outputs), limits.VALUES, "values"
-    )
+    rebuilt = protocol.bytes_per_sample if protocol else 0
+    limits.check_loaded(source.path, abf.data.nbytes + rebuilt * sum(lengths))
     rigs = [amplifier_of(source, abf, k, channel) for k, channel in enumerate(channels)]
     starts = sweep_starts(source, abf, len(lengths), dt)
     for index, end in enumerate(np.cumsum(lengths)):
@@ -112,11 +110,8 @@ def _check_header(source: Source) -> None:
         block * _BLOCK + width * count for block, width, count in (data, *sections.values())
     )
     if needed > size or data[2] < 0:
-        raise source.error(
-            f"the file is cut off: it has {size:,} bytes, and its header announces {needed:,}. "
-            "Copy it again."
-        )
-    limits.check_size(source.path, data[2], limits.VALUES, "values")
+        raise source.cut_off(size, needed)
+    limits.check_loaded(source.path, 4 * data[2])  # pyabf holds single precision
     gap_free = header.startswith(b"ABF ") and header[8] == 3  # its "sweeps" are blocks on the disk
     limits.check_size(source.path, sweeps, _ENTRIES if gap_free else limits.SWEEPS, "sweeps")
 
@@ -139,7 +134,8 @@ def _played_files(source: Source, protocol: Protocol) -> dict[int, list[np.ndarr
         if not other.path.is_file():
             source.note(
                 f"A command was played from {quote(other.path.name)}, which is missing. Put that "
-                "file beside the recording, or set read.stimulus."
+                "file beside the recording, so that the protocol's scale, offset and holding "
+                "periods apply to it, or set read.stimulus to the command as it was played."
             )
             continue
         if other.path.suffix.lower() == ".abf":

@@ -4,12 +4,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from odesim.io import limits, names
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, list_choices, quote
-from odesim.io.tables.columns import Column, read_columns
+from odesim.io.tables.columns import Table, read_columns
 from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
 from odesim.recording import SignalLabel
@@ -26,14 +24,14 @@ def load(source: Source, settings: ReadSettings) -> None:
             'Set read.sheet to one of them, or to "*" for all.'
         )
         tables = tables[:1]
-    for _, (columns, lines) in tables:
-        add_sweeps(source, columns, settings, lines)
+    for _, table in tables:
+        add_sweeps(source, table, settings)
 
 
 def read_sheets(
     source: Source, settings: ReadSettings, key: str = "read.sheet"
-) -> list[tuple[tuple[int, SignalLabel], tuple[list[Column], np.ndarray]]]:
-    """Each chosen sheet that holds a table: its number and name, its columns and their rows.
+) -> list[tuple[tuple[int, SignalLabel], Table]]:
+    """Each chosen sheet that holds a table: its number and name, and that table.
 
     `key` is what an error calls `settings.sheet`.
     """

@@ -1,4 +1,4 @@
-"""Checks for the formats that are built on HDF5."""
+"""Checks and helpers for the formats that are built on HDF5."""
 
 from typing import Any
 
@@ -27,3 +27,10 @@ def check_hdf5(source: Source, file: Any, sized: bool = True) -> None:
         )
     if sized:
         limits.check_size(source.path, values, limits.VALUES, "values")
+
+
+def text_of(value: Any) -> str:
+    """An attribute or an element as text, or "" if it is none."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip("\0 ")
+    return value if isinstance(value, str) else ""

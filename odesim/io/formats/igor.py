@@ -64,10 +64,7 @@ def _check_header(source: Source) -> None:
     layout, at = {1: ("I", 2), 2: ("2I", 2), 3: ("3I", 2), 5: ("13I", 4)}[version]
     sizes = struct.unpack_from(order + layout, header, at)
     if (needed := _HEADER_BYTES[version] + sum(sizes)) > size:
-        raise source.error(
-            f"the file is cut off: it has {size:,} bytes, and its header announces {needed:,}. "
-            "Copy it again."
-        )
+        raise source.cut_off(size, needed)
     points = struct.unpack_from(f"{order}I", header, 76)[0] if version == 5 else sizes[0] // 4
     limits.check_size(source.path, points, limits.VALUES, "values")
 

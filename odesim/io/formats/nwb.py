@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from odesim.io import clock, limits
+from odesim.io import clock, limits, names
 from odesim.io.files import natural_key
 from odesim.io.formats.hdf5 import check_hdf5
 from odesim.io.formats.nwb_rig import amplifier_of
 from odesim.io.settings import ReadSettings
-from odesim.io.sweeps import Signal, Source, Sweep
-from odesim.io.units import conversion, dimension, usual_spelling
+from odesim.io.sweeps import Signal, Source, Sweep, list_choices, quote
+from odesim.io.units import conversion, dimension, parse_title, usual_spelling
 from odesim.recording import Array, SignalLabel
 
 _NAMES = {"A": "current", "V": "voltage"}
@@ -27,13 +27,15 @@ class _Part:
     count: int
 
 
+_Pair = tuple[_Part, list[_Part]]  # a response, and its commands
+_Switched = tuple[SignalLabel, Array, Array]  # a light, the times in ms of its changes, its levels
+
+
 def load(source: Source, settings: ReadSettings) -> None:
     import h5py
 
     source.format = "NWB"
     with h5py.File(source.path, "r") as file:
-        if "nwb_version" not in file.attrs:
-            raise source.error("this is HDF5, but not NWB 2. Convert it, or export a table.")
         check_hdf5(source, file, sized=False)  # images beside the sweeps are never loaded
         from pynwb import NWBHDF5IO
 
@@ -46,6 +48,30 @@ def load(source: Source, settings: ReadSettings) -> None:
             _add_sweeps(source, nwb, pairs, settings)
 
 
+def _electrode(part: _Part) -> str:
+    return str(getattr(getattr(part.series, "electrode", None), "name", ""))
+
+
+def _of_one_electrode(source: Source, pairs: list[_Pair], settings: ReadSettings) -> list[_Pair]:
+    """The sweeps of `read.electrode`. Without it, sweeps of several electrodes are a question."""
+    found = list(dict.fromkeys(_electrode(response) for response, _ in pairs))
+    choices = [(number, SignalLabel(name)) for number, name in enumerate(found, start=1)]
+    if settings.electrode is None:
+        taken = [p for k, p in enumerate(pairs, 1) if k in settings.sweeps or not settings.sweeps]
+        if len({_electrode(response) for response, _ in taken}) > 1:
+            source.ask(
+                f"it holds the electrodes {list_choices(choices)}, which may be several cells. "
+                'Set read.electrode to one of them, or to "*" for all.'
+            )
+        return pairs
+    if not (wanted := [found[place] for place in names.matches(settings.electrode, choices)]):
+        raise source.error(
+            f"there is no electrode {quote(str(settings.electrode))}. Set read.electrode to one "
+            f"of {list_choices(choices)}."
+        )
+    return [pair for pair in pairs if _electrode(pair[0]) in wanted]
+
+
 def _whole(series: Any) -> _Part:
     return _Part(series, 0, len(series.data))
 
@@ -54,7 +80,7 @@ def _signals(group: Any) -> list[Any]:
     return [s for s in group.values() if len(getattr(getattr(s, "data", None), "shape", ())) == 1]
 
 
-def _from_table(nwb: Any) -> list[tuple[_Part, list[_Part]]]:
+def _from_table(nwb: Any) -> list[_Pair]:
     table = nwb.intracellular_recordings
     if table is None or not len(table):
         return []
@@ -67,7 +93,7 @@ def _from_table(nwb: Any) -> list[tuple[_Part, list[_Part]]]:
     return [(response[0], stimulus) for response, stimulus in rows if response]
 
 
-def _from_series(nwb: Any) -> list[tuple[_Part, list[_Part]]]:
+def _from_series(nwb: Any) -> list[_Pair]:
     """Without the table, a stimulus belongs to the response of its sweep number and electrode."""
 
     def key(series: Any) -> tuple[object, ...]:
@@ -85,16 +111,19 @@ def _from_series(nwb: Any) -> list[tuple[_Part, list[_Part]]]:
     return [(_whole(series), stimuli.get(key(series), [])) for series in responses]
 
 
-def _add_sweeps(
-    source: Source, nwb: Any, pairs: list[tuple[_Part, list[_Part]]], settings: ReadSettings
-) -> None:
+def _add_sweeps(source: Source, nwb: Any, pairs: list[_Pair], settings: ReadSettings) -> None:
     paired = {part.series.object_id for _, parts in pairs for part in parts}
+    pairs = _of_one_electrode(source, pairs, settings)
     # Light has no electrode, and belongs to the sweeps that it overlaps in time.
     free = [s for s in _signals(nwb.stimulus) if s.object_id not in paired]
     lights = [_whole(series) for series in free if not hasattr(series, "electrode")]
-    parts = [*lights, *(part for response, stimuli in pairs for part in (response, *stimuli))]
-    limits.check_size(source.path, sum(part.count for part in parts), limits.VALUES, "values")
-    clocks = {part: _clock(source, part, settings) for part in parts}
+    parts = [part for response, stimuli in pairs for part in (response, *stimuli)]
+    limits.check_loaded(source.path, 8 * sum(part.count for part in parts + lights))
+    for part in parts + lights:
+        _check_stamps(source, part)
+    switched = _switched_lights(source, nwb, lights)
+    lights = [part for part in lights if part.series.name not in switched]
+    clocks = {part: _clock(source, part, settings) for part in parts + lights}
     invalid = (
         []
         if nwb.invalid_times is None
@@ -115,27 +144,99 @@ def _add_sweeps(
         # Files that start every sweep at zero tell their lights apart by name alone.
         number = _number(response.series.name)
         during = [p for p in during if number and _number(p.series.name) == number] or during
-        total += response.count * (1 + len(stimuli) + len(during))
-        limits.check_size(source.path, total, limits.VALUES, "values")
+        total += response.count * (1 + len(stimuli) + len(during) + len(switched))
+        limits.check_loaded(source.path, 8 * total)
         channel, values = _values(response, "")
         remarks = _remarks(response.series)
         signals = [Signal(channel, values, 1, amplifier=amplifier_of(response.series, remarks))]
         for part in (*stimuli, *during):
             channel, values = _values(part, "command")
             step, first = clocks[part]
-            offset = begin - first if part in during else 0.0  # a command starts with its sweep
-            values = clock.resample_held(values, step, offset, dt, response.count)
-            values = np.nan_to_num(values) if part in during else values  # dark before and after
+            if part in during:  # it is dark before and after
+                values = clock.resample_held(values, step, begin - first, dt, response.count)
+                values = np.nan_to_num(values)
+            else:
+                values = _command(source, part, response, values, clocks)
+            signals.append(Signal(channel, values, len(signals) + 1, "command"))
+        for channel, times, levels in _lit_during(switched, begin, end):
+            values = clock.hold_between(times, levels, dt, begin, response.count)
             signals.append(Signal(channel, values, len(signals) + 1, "command"))
         start = float(remarks.get("start_ms", min(begin, 0.0)))
         shift = start - begin
         mask = tuple((1000 * on + shift, 1000 * off + shift) for on, off in invalid)
         # odesim's own export makes up the pauses that it does not know.
         timed = not remarks or remarks.get("timed") is True
-        electrode = getattr(getattr(response.series, "electrode", None), "name", "")
+        electrode = _electrode(response)
         source.sweeps.append(
             Sweep(signals, dt, start, mask=mask, began=begin, timed=timed, electrode=electrode)
         )
+
+
+def _command(
+    source: Source,
+    part: _Part,
+    response: _Part,
+    values: Array,
+    clocks: dict[_Part, tuple[float, float]],
+) -> Array:
+    """A command on its response's samples. It starts with them, unless the file says otherwise."""
+    (step, first), (dt, begin) = clocks[part], clocks[response]
+    lag = first - begin if not part.first and not response.first else 0.0
+    if abs(lag) < dt / 2:
+        return clock.resample_held(values, step, 0.0, dt, response.count)
+    if not -step * part.count < lag < dt * response.count:  # a template that many sweeps share
+        source.note("A command's own time lies outside its sweep, so it is taken to start with it.")
+        return clock.resample_held(values, step, 0.0, dt, response.count)
+    source.note(
+        f"A command starts {abs(lag):g} ms {'after' if lag > 0 else 'before'} its response, and is "
+        "placed there. Where it does not reach, its first or last value is held."
+    )
+    placed = clock.resample_held(values, step, -lag, dt, response.count)
+    ends = np.where(dt * np.arange(response.count) < lag, values[0], values[-1])
+    return np.where(np.isnan(placed), ends, placed)
+
+
+def _check_stamps(source: Source, part: _Part) -> None:
+    series = part.series
+    if not series.rate and len(series.timestamps) != len(series.data):
+        raise source.error(
+            f"{quote(series.name)} has {len(series.timestamps):,} times for {len(series.data):,} "
+            "samples. Write the file again, with a time for each sample or with a rate."
+        )
+
+
+def _switched_lights(source: Source, nwb: Any, lights: list[_Part]) -> dict[str, _Switched]:
+    """Lights that are given by the times of their changes: as series, or as tables of intervals."""
+    switched = {}
+    for part in (part for part in lights if not part.series.rate):
+        times = 1000 * np.asarray(part.series.timestamps[:], dtype=np.float64)
+        channel, levels = _values(part, "command")
+        if not (np.diff(times) >= 0).all():
+            raise source.error(f"the times of {quote(channel.name)} go back. Write it again.")
+        if not clock.is_even(times):
+            switched[part.series.name] = channel, times, levels
+    for name, table in nwb.intervals.items() if not lights else ():
+        if names.is_light(SignalLabel(name)) or "optogenetic" in name.lower():
+            times = 1000 * np.column_stack([table["start_time"][:], table["stop_time"][:]]).ravel()
+            called = [c for c in table.colnames if names.is_level(parse_title(c))]
+            if not (np.diff(times) >= 0).all() or len(called) != 1:
+                source.note(
+                    f"The table {quote(name)} is not read as light, since its rows overlap or it "
+                    "has not just one column of levels. Give the light with read.pulses."
+                )
+                continue
+            levels = np.column_stack([table[called[0]][:], np.zeros(len(table))]).ravel()
+            switched[name] = SignalLabel(name, parse_title(called[0]).unit), times, levels
+    if switched:
+        source.note("The light is given at uneven times, and is held from each to the next.")
+    return switched
+
+
+def _lit_during(switched: dict[str, _Switched], begin: float, end: float) -> list[_Switched]:
+    """Of several such lights, those that reach into a sweep. One alone belongs to every sweep."""
+    found = [light for light in switched.values() if len(light[1])]
+    near = [light for light in found if light[1][0] < end and light[1][-1] >= begin]
+    return near or found[:1]
 
 
 def _number(name: str) -> list[int]:

@@ -18,6 +18,7 @@ ABF1_HEADER = 6144  # bytes; 2048 before version 1.6
 _EPISODIC = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
 _BITS = 8
+HELD_PART = 64  # Clampex stays at the holding level for the first and last 64th of a sweep
 
 
 class Protocol:
@@ -57,6 +58,7 @@ class Protocol:
             )
             self.dacs, self.bits, self.files = [], [], {}
         self.tables: dict[int, Any] = {}
+        self.bytes_per_sample = 8 * sum(bool(self.modes[d]) for d in self.dacs) + len(self.bits)
 
     def _read_abf1(self, header: bytes) -> None:
         abf = self.abf
@@ -103,7 +105,8 @@ class Protocol:
         self, sweep: int, count: int, played: dict[int, list[np.ndarray]]
     ) -> Iterator[tuple[SignalLabel, Kind, np.ndarray]]:
         for dac in self.dacs:
-            values = np.full(count, self.abf.holdingCommand[dac])
+            holding = np.float64(self.abf.holdingCommand[dac])
+            values: np.ndarray = np.broadcast_to(holding, count)  # a constant takes no memory
             if self.modes[dac] == _FROM_EPOCHS:
                 epochs = self._table(dac).epochWaveformsBySweep[sweep]
                 if not 0 <= min(epochs.p2s) <= max(epochs.p2s) <= min(limits.VALUES, 100 * count):
@@ -116,7 +119,10 @@ class Protocol:
                 fixed = self.analog.lDACFileEpisodeNum[dac]  # 0 plays one after the other
                 wave = played[dac][(fixed - 1 if fixed > 0 else sweep) % len(played[dac])][:count]
                 scale, offset = self.analog.fDACFileScale[dac], self.analog.fDACFileOffset[dac]
-                values[: len(wave)] = wave * scale + offset
+                # The file's samples keep their places, so those under the holding periods are lost.
+                values, held = values.copy(), count // HELD_PART
+                end = min(len(wave), count - held)
+                values[held:end] = wave[held:end] * scale + offset
             yield self.channels[dac], "command", values
         for bit in self.bits:
             yield SignalLabel(f"digital {bit}"), "digital", self._digital(bit, sweep, count)

@@ -2,15 +2,17 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from itertools import chain
 from typing import TextIO
 
-import numpy as np
-
 from odesim.io import limits
+from odesim.io.formats import igor_text
+from odesim.io.formats.headings import apply_headings
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source
-from odesim.io.tables.columns import Column, read_columns
+from odesim.io.tables.columns import Table, read_columns
 from odesim.io.tables.header import NoTableError
 from odesim.io.tables.layout import add_sweeps
 
@@ -21,27 +23,45 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".atf", ".asc", ".itx")
 _BLOCK_CHARACTERS = 4_000_000
 
 
 def load(source: Source, settings: ReadSettings) -> None:
-    columns, lines = read_table(source, settings)
-    add_sweeps(source, columns, settings, lines)
+    with closing(_read_lines(source, settings)) as blocks:
+        first = next(blocks, None) or [""]
+        lines = chain([first], blocks)
+        if igor_text.is_igor_text(first):
+            igor_text.load(source, chain.from_iterable(lines), settings)
+            return
+        if first[0].startswith('"INFORMATION"'):
+            raise source.error(
+                "this is Spike2's own text format, which is not read. Export the file as "
+                "Spreadsheet text or as MATLAB data."
+            )
+        source.format = "ATF" if re.match(r'"?ATF\b', first[0]) else "text"
+        table = read_columns(source, lines, settings)
+    add_sweeps(source, table, settings)
+    apply_headings(source, table, settings)
 
 
-def read_table(source: Source, settings: ReadSettings) -> tuple[list[Column], np.ndarray]:
-    """The columns, and the line of each row."""
+def read_table(source: Source, settings: ReadSettings) -> Table:
+    """The columns of a text file, before anything is known as time or as a sweep."""
+    with closing(_read_lines(source, settings)) as blocks:
+        return read_columns(source, blocks, settings)
+
+
+def _read_lines(source: Source, settings: ReadSettings) -> Generator[list[str], None, None]:
     with open(source.path, "rb") as raw:
         head = raw.read(65_536)
     if re.match(rb"\s*(\{\s*\"|\[\s*[{[]|<[!?a-zA-Z]|%PDF)", head):
         raise NoTableError(
             f"{source.path} is JSON, HTML, XML or PDF, not a table. Export the recording as CSV."
         )
-    source.format = "ATF" if head.startswith(b"ATF") else "text"
     encoding = _encoding(source, head, settings)
     try:
         with open(source.path, encoding=encoding, errors="replace") as file:
-            return read_columns(source, _blocks(source, file), settings)
+            yield from _blocks(source, file)
     except UnicodeError:
         raise source.error(f"the text is not {encoding}. Set read.encoding to another.") from None
 
@@ -68,10 +88,15 @@ def _blocks(source: Source, file: TextIO) -> Iterator[list[str]]:
     rest = ""
     block = file.read(_BLOCK_CHARACTERS)
     while block:
+        if "\0" in block and source.path.suffix.lower() in TEXT_SUFFIXES:
+            raise source.error(
+                "this is binary data or a damaged file, not a text table. Copy it again, or give "
+                "it the suffix of its format."
+            )
         if "\0" in block:
             raise source.error(
-                "this is binary data or a damaged file, not a text table. Give a table, or an "
-                "ABF, NWB, Igor or MATLAB file with its own suffix."
+                "this is binary data of no format that odesim knows. In the program that wrote it, "
+                "export it as text or as a MATLAB file."
             )
         lines = (rest + block).split("\n")
         block = file.read(_BLOCK_CHARACTERS)

@@ -1,17 +1,18 @@
 """From the lines of a table to its columns, a block at a time so that memory stays small."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, takewhile
 
 import numpy as np
 
-from odesim.io import limits
+from odesim.io import limits, names
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.cells import Dialect, detect_dialect, is_comment
-from odesim.io.tables.header import find_header
+from odesim.io.tables.header import Header, find_header
 from odesim.recording import Array, SignalLabel
 
 _HEAD_CHARACTERS = 200_000  # wide tables show their form in a few lines
@@ -20,13 +21,17 @@ _WORDY_ROWS = 100  # more rows than this without any number are no footer
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`values` is NaN where a cell holds a word; `codes` is then its place in `words`, plus 1."""
+    """`values` is NaN where a cell holds a word; `codes` is then its place in `words`, plus 1.
+
+    `clock` is the step and the start in ms, for a column that brings its own.
+    """
 
     channel: SignalLabel
     number: int
     values: Array
     codes: np.ndarray | None = None
     words: list[str] = field(default_factory=list)
+    clock: tuple[float, float] | None = None
 
     def first_word(self, rows: slice | np.ndarray) -> tuple[int, str] | None:
         if self.codes is None or not (codes := self.codes[rows]).any():
@@ -35,19 +40,27 @@ class Column:
         return at, self.words[codes[at] - 1]
 
 
-def read_columns(
-    source: Source,
-    blocks: Iterator[list[str]],
-    settings: ReadSettings,
-) -> tuple[list[Column], np.ndarray]:
-    """The columns, and the line of each row. Each line in `blocks` but the last had a line end."""
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length.
+
+    A table from text has the line of each row in `lines`. Its `headings` are the cells of the lines
+    above it, and of those between its rows that are of the same kind, by their line.
+    """
+
+    columns: list[Column]
+    lines: np.ndarray | None = None
+    headings: dict[int, list[str]] = field(default_factory=dict)
+
+
+def read_columns(source: Source, blocks: Iterator[list[str]], settings: ReadSettings) -> Table:
+    """The table in some lists of lines. Each line but the last had a line end."""
     lines = next(blocks, [])
     head = _head(lines)
     lines[: len(head)] = head
     dialect = detect_dialect(source, head, settings)
     header = find_header(source, head, dialect)
-    titles = {line for line in head[: header.first] if line.strip()}
-    parser = _Parser(source, dialect, len(header.titles), titles)
+    parser = _Parser(source, dialect, header, head)
     done = header.first
     for block in chain([lines[done:]], blocks):
         parser.add(block, done + 1)
@@ -66,13 +79,26 @@ def _head(lines: list[str]) -> list[str]:
     return head
 
 
+def _kind(cell: str) -> str:
+    """What the headings "Sweep_1_2" and "Sweep_1_13" have in common."""
+    return re.sub(r"\d+", "0", cell[:200])
+
+
 class _Parser:
-    def __init__(self, source: Source, dialect: Dialect, width: int, titles: set[str]) -> None:
-        self.source, self.dialect, self.width, self.titles = source, dialect, width, titles
+    def __init__(self, source: Source, dialect: Dialect, header: Header, head: list[str]) -> None:
+        self.source, self.dialect, self.width = source, dialect, len(header.titles)
+        above = {k: text for k, text in enumerate(head[: header.first], start=1) if text.strip()}
+        self.titles = set(above.values())
+        self.headings = {k: dialect.split(text) for k, text in above.items()}
+        # A word in the first cell marks a heading only where the rows have a number there.
+        numbered = self._is_number(dialect.split(head[header.first])[0])
+        firsts = [cells[0] for cells in self.headings.values() if numbered and cells]
+        self.kinds = {_kind(cell) for cell in firsts if cell[:1].isalpha()}
+        self.naming = {_kind(cells[0]): cells for cells in header.naming if any(cells)}
         self.values: list[Array] = []
         self.codes: list[np.ndarray | None] = []
         self.lines: list[np.ndarray] = []
-        self.words: list[dict[str, int]] = [{} for _ in range(width)]
+        self.words: list[dict[str, int]] = [{} for _ in range(self.width)]
         self.rows = 0
         self.last: list[str] = []
 
@@ -111,10 +137,15 @@ class _Parser:
     def _add_cell_by_cell(self, block: list[str], first: int) -> None:
         rows, lines = [], []
         for line, text in enumerate(block, start=first):
-            if not text or text in self.titles or is_comment(text):
+            if not text or is_comment(text):
                 continue
             cells = self.dialect.split(text)
-            if any(map(self._is_number, cells[self.width :])):
+            worded = bool(cells) and cells[0][:1].isalpha()
+            if text in self.titles or (worded and _kind(cells[0]) in self.kinds):
+                self._add_heading(cells, line)
+                continue
+            beyond = takewhile(lambda cell: not is_comment(cell), cells[self.width :])
+            if any(map(self._is_number, beyond)):
                 raise self.source.error(
                     f"the row has {len(cells)} cells, but the table has {self.width} columns. "
                     "Mend that line.",
@@ -144,6 +175,21 @@ class _Parser:
         self.codes.append(codes if codes.any() else None)
         self.lines.append(np.array(lines, dtype=np.int32))
 
+    def _add_heading(self, cells: list[str], line: int) -> None:
+        limits.check_size(self.source.path, len(self.headings), 20 * limits.SWEEPS, "headings")
+        self.headings[line] = cells
+        first = self.naming.get(_kind(cells[0]), cells)
+        own, expected = (
+            [_kind(cell) if names.mentions_sweep(cell) else cell for cell in row if cell]
+            for row in (cells, first)
+        )
+        if own != expected:
+            raise self.source.error(
+                "this block has other columns or units than the first. Export each kind of sweep "
+                "to a file of its own.",
+                line,
+            )
+
     def _is_number(self, cell: str) -> bool:
         return bool(cell) and self.dialect.number(cell) is not None
 
@@ -153,7 +199,7 @@ class _Parser:
             return words.get(word, len(words))
         return words.setdefault(word, len(words) + 1)
 
-    def finish(self, titles: list[SignalLabel]) -> tuple[list[Column], np.ndarray]:
+    def finish(self, titles: list[SignalLabel]) -> Table:
         lines = np.concatenate(self.lines)
         columns = []
         for k, title in enumerate(titles):
@@ -166,7 +212,7 @@ class _Parser:
             values = np.concatenate([part[:, k] for part in self.values])
             columns.append(Column(title, k + 1, values, codes, list(self.words[k])))
         self._check_last_line(int(lines[-1]) if len(lines) else None)
-        return columns, lines
+        return Table(columns, lines, self.headings)
 
     def _check_last_line(self, line: int | None) -> None:
         """A file that was cut off ends without a line end, on a row that lacks cells."""

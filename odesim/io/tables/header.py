@@ -9,10 +9,12 @@ from odesim.errors import InputError
 from odesim.io import limits, names
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.cells import SEPARATORS, Dialect, is_comment
+from odesim.io.tables.levels import note_levels, without_levels
 from odesim.io.units import conversion, dimension, parse_title, usual_spelling
 from odesim.recording import SignalLabel
 
 _NUMBERLIKE = re.compile(r"\W{0,2}\d")
+_LEVEL_ROWS = 8  # more rows without a time are damaged data, and no header
 
 
 class NoTableError(InputError):
@@ -21,10 +23,14 @@ class NoTableError(InputError):
 
 @dataclass(frozen=True)
 class Header:
-    """A title for each column (its name may be empty), and the index of the first line of data."""
+    """A title for each column (its name may be empty), and the index of the first line of data.
+
+    `naming` holds the cells of the lines that gave the titles and their units.
+    """
 
     titles: list[SignalLabel]
     first: int
+    naming: list[list[str]]
 
 
 def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
@@ -36,6 +42,8 @@ def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
     first, numeric = _first_data(source, rows, dialect)
     filled = max(_filled(cells) for i, cells in rows.items() if i >= first and i < first + 20)
     needed = max(numeric) + 1
+    if labchart := _labchart_header([rows[i] for i in rows if i < first], needed, first):
+        return labchart
     above = [i for i in range(first - 1, -1, -1) if i in rows or is_comment(lines[i])][:8]
     candidates = [cells for i in above if (cells := _titles(lines[i], dialect, needed))]
     named = [cells for cells in candidates if _has_time(cells)]
@@ -58,9 +66,43 @@ def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
     below = candidates[: candidates.index(header)] if header else candidates
     units = next((cells for cells in reversed(below) if _is_units(cells)), [])
     width = max(filled, _filled(header))
-    header, units = ((cells + [""] * width)[:width] for cells in (header, units))
-    titles = [_with_unit(source, *pair) for pair in zip(header, units, strict=True)]
-    return Header(_with_signal_names(titles, lines[:first], dialect), first)
+    naming = [header, units]
+    header, units = ((cells + [""] * width)[:width] for cells in naming)
+    pairs = zip(without_levels(source, header), units, strict=True)
+    titles = _with_signal_names([_with_unit(source, *p) for p in pairs], lines[:first], dialect)
+    for i in [i for i in rows if i >= first][:_LEVEL_ROWS]:
+        if not (levels := _levels(rows[i], titles, dialect)):
+            return Header(titles, i, naming)
+        note_levels(source, "cells", levels)
+        titles = [titles[0], *(SignalLabel(t.name or "sweep", t.unit) for t in titles[1:])]
+    return Header(titles, first, naming)
+
+
+def _levels(cells: list[str], titles: list[SignalLabel], dialect: Dialect) -> list[str]:
+    """The cells of a row that has no time, and labels sweeps of one title, as Origin's comments."""
+    if dialect.separator == " " and len(cells) == len(titles) - 1:
+        cells = ["", *cells]  # blanks cannot mark an empty cell
+    stems = [re.sub(r"\d+", "", title.name) for title in titles[1:]]
+    untimed = not re.search(r"[\d#]", cells[0]) and cells[0].lower() not in ("nan", "na", "n/a")
+    timed = not titles[0].name or names.is_time(titles[0])
+    repeated = len(set(stems)) < len(stems) and (any(stems) or not cells[0])
+    return [cell for cell in cells[1:] if cell] if untimed and timed and repeated else []
+
+
+def _labchart_header(above: list[list[str]], width: int, first: int) -> Header | None:
+    """LabChart names its channels in rows that begin with a key, and counts time in seconds."""
+    keys = {cells[0]: cells for cells in above}
+    if "Interval=" not in keys or "ChannelTitle=" not in keys:
+        return None
+    naming = [keys["ChannelTitle="], keys.get("UnitName=", [""])]
+    called = [cell for cell in naming[0][1:] if cell]
+    if len(called) > width:  # blanks as separators have split titles such as "Channel 1"
+        called = re.findall(r"\S+(?: \d+\b)?", " ".join(called))
+    if len(called) not in (width, width - 1):
+        return None
+    units = [usual_spelling(unit.strip("*")) for unit in naming[1][1:]] + [""] * width
+    titles = [SignalLabel(*pair) for pair in zip(called, units, strict=False)]
+    return Header([SignalLabel("time", "s")] * (width - len(titles)) + titles, first, naming)
 
 
 def _first_data(

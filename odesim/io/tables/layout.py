@@ -10,7 +10,8 @@ import numpy as np
 from odesim.io import clock, limits, names
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Signal, Source, Sweep, list_choices, quote
-from odesim.io.tables.columns import Column
+from odesim.io.tables.blocks import find_blocks
+from odesim.io.tables.columns import Column, Table
 from odesim.io.tables.repeats import side_by_side
 from odesim.io.units import conversion
 from odesim.recording import SignalLabel
@@ -19,13 +20,11 @@ Rows = slice | np.ndarray
 _ROW_NUMBERS = re.compile(r"|#|n|no\.?|nr|index|idx|row|samples?|points?|unnamed: 0", re.I)
 
 
-def add_sweeps(
-    source: Source, columns: list[Column], settings: ReadSettings, lines: np.ndarray | None = None
-) -> None:
-    """Arrange columns of equal length as the sweeps of `source`."""
-    masked = next((c for c in columns if _is_mask(c)), None)
-    columns = [column for column in columns if column is not masked]
-    free = [c for c in columns if c.number not in (settings.input, settings.output)] or columns
+def add_sweeps(source: Source, table: Table, settings: ReadSettings) -> None:
+    """Arrange a table's columns as the sweeps of `source`."""
+    masked = next((c for c in table.columns if _is_mask(c)), None)
+    columns, lines = [column for column in table.columns if column is not masked], table.lines
+    free = [column for column in columns if not _is_given(column, settings)] or columns
     label = _sweep_column(source, free, settings)
     times = _time_columns(source, [column for column in free if column is not label], settings)
     signals = [
@@ -36,6 +35,7 @@ def add_sweeps(
             "no column of numbers lies beside the time. Give time, input and output."
         )
     source.plain = len(times) == 1 and times[0].number < signals[0].number
+    source.own_titles = source.plain and times[0].channel == SignalLabel("time", "ms")
     groups = side_by_side(source, [_named(column) for column in signals], settings)
     # An empty column stays only where it is one of several sweeps, which keeps their numbers.
     empty = np.all([[np.isnan(c.values).all() for c in group] for group in groups], axis=0)
@@ -43,11 +43,18 @@ def add_sweeps(
     if len(times) > 1 and len(times) != len(groups):
         _check_one_clock(source, times)
         times = times[:1]
-    for rows in _stacked(source, label, lines):
+    blocked = label is None and len(times) == 1
+    for rows in find_blocks(source, table, times[0]) if blocked else _stacked(source, label, lines):
         for k, group in enumerate(groups):
             limits.check_size(source.path, len(source.sweeps) + 1, limits.SWEEPS, "sweeps")
             time = times[k % len(times)] if times else None
             source.sweeps.append(_sweep(source, time, group, masked, rows, lines, settings))
+
+
+def _is_given(column: Column, settings: ReadSettings) -> bool:
+    """Whether the user calls it the input or the output, which it then is whatever its name."""
+    called = (column.number, column.channel.name or None)
+    return any(key is not None and key in called for key in (settings.input, settings.output))
 
 
 def _is_mask(column: Column) -> bool:
@@ -116,8 +123,10 @@ def _time_columns(source: Source, columns: list[Column], settings: ReadSettings)
         return _chosen(source, columns, "time", settings.time)
     titled = [c for c in columns if names.is_time(c.channel)]
     timed = [c for c in columns if conversion(_time_unit(c), "ms") and _rises(c)]
-    found = [c for c in titled if _rises(c)] or timed or titled[:1]
-    if found:
+    if found := [c for c in titled if _rises(c)]:
+        return found
+    letters = ask_about_letters(source, titled, settings)
+    if found := timed or [c for c in titled if c not in letters][:1]:
         return found
     if settings.dt is not None:
         return []
@@ -130,6 +139,19 @@ def _time_columns(source: Source, columns: list[Column], settings: ReadSettings)
         source.ask(f"several columns could be the time: {choices}. Set read.time.")
     source.note(f"No column is named as time, so column {rising[0].number} is read as time.")
     return rising[:1]
+
+
+def ask_about_letters(
+    source: Source, columns: list[Column], settings: ReadSettings
+) -> list[Column]:
+    """Of columns that do not rise, those named just T, which may be a trace or a temperature."""
+    letters = [column for column in columns if column.channel in map(SignalLabel, "tT")]
+    if letters and settings.output is None:
+        source.ask(
+            f"{quote(letters[0].channel.name)} is named like a time, but does not rise. Set "
+            "read.output to the response, which it may be, or read.time to the time."
+        )
+    return letters
 
 
 def _time_unit(column: Column) -> str:
@@ -156,7 +178,11 @@ def _is_even(column: Column) -> bool:
 
 def _counts_rows(column: Column) -> bool:
     titled = _ROW_NUMBERS.fullmatch(column.channel.name) and not column.channel.unit
-    return bool(titled and column.values[0] in (0, 1) and (_steps(column) == 1).all())
+    head = column.values[:1000]
+    head = head[np.abs(head) < 1e30]
+    # The count begins again with each block.
+    counts = (np.diff(head) == 1) | (head[1:] == head[:1]) & (np.diff(head) < -1)
+    return bool(titled and column.values[0] in (0, 1) and counts.all())
 
 
 def _is_signal(source: Source, column: Column, timed: bool) -> bool:
@@ -226,4 +252,4 @@ def _without_tail(
         return rows
     where = f"sample {end + 1}" if lines is None else f"line {lines[rows][end]}"
     source.note(f"{source.path.name}: the padding or text from {where} on is left out.")
-    return slice(end) if isinstance(rows, slice) else rows[:end]
+    return slice(rows.start, (rows.start or 0) + end) if isinstance(rows, slice) else rows[:end]

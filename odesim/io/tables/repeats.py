@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 
 from odesim.io import names
-from odesim.io.roles import is_held
 from odesim.io.settings import ReadSettings
+from odesim.io.shapes import is_held
 from odesim.io.sweeps import Source, quote
 from odesim.io.tables.columns import Column
 from odesim.io.units import dimension, parse_title
@@ -13,7 +13,9 @@ from odesim.recording import SignalLabel
 
 # "IN 0" and "IN 1" are two channels, while "current 1" and "current 2" are two sweeps.
 _CHANNEL = re.compile(
-    r"(\b|_)(in|ch|chan|channel|ai|ad|adc|col|column|var|electrode)[\W_]*\d", re.I
+    r"(\b|_)(in|ch|chan|channel|ai|ad|adc|col|column|var|electrode|amp|amplifier|headstage|hs"
+    r"|pipette|[iv]-?mon)[\W_]*\d",
+    re.I,
 )
 _NUMBER = re.compile(r"(?:(?:sweep|trial|trace|episode)[\s_#]*)?\d+", re.I)
 

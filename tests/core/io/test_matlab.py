@@ -7,7 +7,7 @@ import scipy.io
 from scipy.io import savemat
 
 from odesim.errors import InputError
-from odesim.io import ReadSettings, limits, read_recordings
+from odesim.io import ReadSettings, inspect_recordings, limits, read_recordings
 
 
 def save_v73(path, variables):
@@ -20,6 +20,9 @@ def save_v73(path, variables):
         elif isinstance(value, str):
             group[name] = np.array([[ord(c)] for c in value], dtype=np.uint16)
             group[name].attrs["MATLAB_class"] = np.bytes_("char")
+        elif isinstance(value, np.ndarray) and value.dtype.names:
+            for field in value.dtype.names:
+                store(group.require_group(name), field, value[field])
         elif np.asarray(value).dtype == object:
             refs = file.require_group("#refs#")
             for k, item in enumerate(value):
@@ -116,3 +119,115 @@ def test_a_small_file_that_declares_a_huge_array_is_refused(tmp_path):
         file.create_dataset("I", shape=(10**11, 1), dtype="f8", chunks=(1024, 1))
     with pytest.raises(InputError, match="limit"):
         read_recordings(tmp_path / "huge.mat")
+
+
+def structs(**fields):
+    """An array of structs, from a list for each field."""
+    array = np.empty(len(next(iter(fields.values()))), dtype=[(name, object) for name in fields])
+    for name, items in fields.items():
+        for k, item in enumerate(items):
+            array[name][k] = item
+    return array
+
+
+def test_a_struct_for_each_channel_gives_its_name(mat, cell, assert_is_cell):
+    path = mat(fs=10_000.0, amp={"data": cell.current, "units": "nA"}, led={"data": cell.light})
+    assert_is_cell(read_recordings(path), start=0)
+
+
+def test_numbered_structs_are_still_sweeps(mat, cell):
+    sweeps = {f"sweep{k}": {"I": k * cell.current, "light": cell.light} for k in (1, 2)}
+    _, second = read_recordings(mat(fs=10_000.0, **sweeps))
+    np.testing.assert_array_equal(second.output, 2 * cell.current)
+
+
+def test_each_spike2_channel_has_its_own_interval(mat, cell, assert_is_cell):
+    def channel(*values):
+        return dict(zip(("title", "units", "values", "interval", "start"), values, strict=True))
+
+    led = channel("LED", "V", cell.light[::2], 2e-4, 3e-5)
+    assert_is_cell(
+        read_recordings(mat(f_Ch1=led, f_Ch2=channel("Im", "nA", cell.current, 1e-4, 0.0))), start=0
+    )
+
+
+def test_a_spike2_level_channel_is_light_between_its_edges(mat, cell, assert_is_cell):
+    current = {"title": "Im", "units": "nA", "values": cell.current, "interval": 1e-4}
+    shutter = {"title": "shutter", "times": [0.002, 0.007], "level": np.uint8([1, 0])}
+    path = mat(f_Ch1=current, f_Ch2=shutter)
+    assert_is_cell(read_recordings(path, ReadSettings(level=1.5)), start=0)
+
+
+def test_signal_stores_points_by_channels_by_frames(mat, cell, assert_is_cell):
+    frames = [np.column_stack([k * cell.current, cell.light]) for k in (1, 2, 3)]
+    data = {"values": np.stack(frames, axis=2), "interval": 1e-4, "start": -0.002}
+    data["chaninfo"] = structs(title=["Im", "LED"], units=["nA", "V"])
+    data["frameinfo"] = structs(start=[10.0, 11.0, 13.0])
+    recordings = read_recordings(mat(cell_wave_data=data))
+    assert_is_cell(recordings[2:], scale=3)
+    assert [r.rest_ms for r in recordings] == [None, 988, 1988]
+
+
+def test_labchart_stores_its_channels_and_blocks_in_one_vector(mat, cell, assert_is_cell):
+    path = mat(
+        data=np.concatenate([cell.current, cell.light, 2 * cell.current, cell.light]),
+        datastart=[[1.0, 241], [121, 361]],
+        dataend=[[120.0, 360], [240, 480]],
+        samplerate=np.full((2, 2), 1e4),
+        titles=np.array(["Current", "LED"], dtype=object),
+        unittext=np.array(["V", "nA"], dtype=object),
+        unittextmap=[[2.0, 2], [1, 1]],
+    )
+    assert_is_cell(read_recordings(path)[1:], scale=2, start=0)
+
+
+def test_winwcp_stores_a_time_and_a_matrix_for_each_record(mat, cell, assert_is_cell):
+    variables = {f"T{k}": cell.time / 1000 for k in (1, 2, 10)}
+    variables |= {f"Y{k}": np.column_stack([k * cell.current, cell.light]) for k in (1, 2, 10)}
+    assert_is_cell(read_recordings(mat(**variables))[2:], unit="", scale=10)
+
+
+def test_patchmaster_names_give_series_sweep_and_channel(mat, cell, assert_is_cell):
+    time, traces = np.arange(120) / 1e4, {}
+    for series, sweep in ((1, 1), (3, 10), (3, 2)):
+        name = f"Trace_1_{series}_{sweep}"
+        traces[f"{name}_1"] = np.column_stack([time, sweep * 1e-9 * cell.current])
+        traces[f"{name}_2"] = np.column_stack([time, cell.light])
+    with pytest.raises(InputError, match=r'2 "Series_1_3"\. Set read\.series'):
+        read_recordings(mat(**traces))
+    _, last = read_recordings(mat(**traces), ReadSettings(series=2))
+    assert_is_cell([last], unit="A", scale=1e-8, start=0)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (0, 2, 1), (1, 0, 2)])
+def test_channels_and_sweeps_of_three_dimensions_are_told_apart(mat, cell, assert_is_cell, axes):
+    cube = np.stack([np.column_stack([k * cell.current, cell.light]) for k in (1, 2, 3)], axis=2)
+    recordings = read_recordings(mat(d=cube.transpose(axes), fs=1e4))
+    assert_is_cell(recordings[2:], unit="", scale=3, start=0)
+
+
+def test_si_is_in_microseconds_unless_the_user_says_otherwise(mat, cell):
+    path = mat(d=cell.current, light=cell.light, si=10.0)
+    assert read_recordings(path)[0].stimulus.dt == 0.01
+    assert read_recordings(path, ReadSettings(time_unit="ms"))[0].stimulus.dt == 10
+    assert read_recordings(path, ReadSettings(dt=0.5))[0].stimulus.dt == 0.5
+
+
+def test_a_variable_named_t_that_does_not_rise_is_a_question(mat, cell, assert_is_cell):
+    path = mat(T=cell.current, light=cell.light, fs=1e4)
+    with pytest.raises(InputError, match=r'"T" is named like a time.*read\.output'):
+        read_recordings(path)
+    assert_is_cell(read_recordings(path, ReadSettings(output="T")), unit="", start=0)
+
+
+@pytest.mark.parametrize("count", [100, 121])
+def test_a_time_for_other_samples_than_there_are_is_refused(mat, cell, count):
+    path = mat(t_ms=np.arange(count) / 10, I_nA=cell.current, light=cell.light, fs=1e4)
+    with pytest.raises(InputError, match=f"{count} times, but the signals have 120"):
+        read_recordings(path)
+
+
+def test_light_may_be_given_as_its_on_and_off_times(mat, cell, assert_is_cell):
+    path = mat(I_nA=cell.current, fs=1e4, light_on=0.002, light_off=0.007)
+    assert_is_cell(read_recordings(path, ReadSettings(level=1.5)), start=0)
+    assert "as times in s" in " ".join(inspect_recordings(path)["recordings"][0]["notes"])

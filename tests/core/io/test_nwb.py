@@ -7,7 +7,7 @@ from pynwb import NWBHDF5IO, NWBFile, TimeSeries
 from pynwb.icephys import VoltageClampSeries, VoltageClampStimulusSeries
 
 from odesim.errors import InputError
-from odesim.io import inspect_recordings, read_recordings
+from odesim.io import ReadSettings, inspect_recordings, read_recordings
 
 COUNTS = np.random.default_rng(0).integers(-500, 500, 100).astype(np.int16)
 STEP = np.repeat([0.0, 1.0, 0.0, 0.0], 25)
@@ -91,3 +91,56 @@ def test_damaged_and_foreign_files_are_refused(nwb, tmp_path):
     h5py.File(path, "w").close()
     with pytest.raises(InputError, match="not NWB 2"):
         read_recordings(path)
+
+
+def test_several_electrodes_are_a_question_that_a_key_settles(nwb, tmp_path):
+    other = nwb.create_icephys_electrode(name="f", description="", device=nwb.devices["amp"])
+    nwb.add_acquisition(series(nwb, VoltageClampSeries, "a", COUNTS))
+    nwb.add_acquisition(VoltageClampSeries(name="b", data=-COUNTS, electrode=other, rate=1e4))
+    path, pulse = saved(nwb, tmp_path), {"pulses": [1, 2]}
+    with pytest.raises(InputError, match=r'1 "e", 2 "f".*read\.electrode'):
+        read_recordings(path, ReadSettings(**pulse))
+    for key in ({"electrode": "f"}, {"electrode": 2}, {"sweeps": [2]}):
+        (recording,) = read_recordings(path, ReadSettings(**pulse, **key))
+        np.testing.assert_array_equal(recording.output, -COUNTS)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_light_is_held_between_its_on_and_off_times(nwb, tmp_path, as_table):
+    for name, begin in (("a", 0.0), ("b", 1.0)):
+        nwb.add_acquisition(series(nwb, VoltageClampSeries, name, COUNTS, starting_time=begin))
+    if as_table:
+        table = nwb.create_time_intervals("light", "pulses")
+        table.add_column("power_mW", "at the cell")
+        table.add_interval(start_time=0.0025, stop_time=0.005, power_mW=0.5)
+        table.add_interval(start_time=1.0025, stop_time=1.005, power_mW=2.0)
+    else:
+        times, levels = [0.0025, 0.005, 1.0025, 1.005], [0.5, 0, 2, 0]
+        nwb.add_stimulus(TimeSeries(name="led", data=levels, timestamps=times, unit="watts"))
+    first, second = read_recordings(saved(nwb, tmp_path))
+    np.testing.assert_array_equal(first.stimulus.input, 0.5 * STEP)
+    np.testing.assert_array_equal(second.stimulus.input, 2 * STEP)
+
+
+def test_a_command_that_starts_late_is_placed_at_its_time(nwb, tmp_path):
+    sweep = {"sweep_number": np.uint32(1)}
+    nwb.add_acquisition(series(nwb, VoltageClampSeries, "a", COUNTS, starting_time=1.0, **sweep))
+    nwb.add_stimulus(
+        series(nwb, VoltageClampStimulusSeries, "b", STEP, starting_time=1.001, **sweep)
+    )
+    (recording,) = read_recordings(saved(nwb, tmp_path))
+    np.testing.assert_array_equal(recording.stimulus.input, np.roll(STEP, 10))
+    assert "starts 1 ms after its response" in recording.notes[0]
+
+
+def test_fewer_times_than_samples_are_refused(nwb, tmp_path):
+    times = {"timestamps": np.arange(100) / 1e4, "electrode": nwb.icephys_electrodes["e"]}
+    nwb.add_acquisition(VoltageClampSeries(name="a", data=COUNTS, **times))
+    path = saved(nwb, tmp_path)
+    with h5py.File(path, "r+") as file:
+        attributes = dict(file["acquisition/a/timestamps"].attrs)
+        del file["acquisition/a/timestamps"]
+        file["acquisition/a/timestamps"] = np.arange(60) / 1e4
+        file["acquisition/a/timestamps"].attrs.update(attributes)
+    with pytest.raises(InputError, match="60 times for 100 samples"):
+        inspect_recordings(path)

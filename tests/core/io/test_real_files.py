@@ -127,9 +127,10 @@ def test_a_command_from_a_stimulus_file_is_read_or_reported_missing(shared_data,
     found = inspect_recordings(path, ReadSettings(output=1))["recordings"][0]
     assert found["input"] is None
     assert '"wave.atf", which is missing' in found["notes"][0]
-    save("Time (s),Trace #1", [0, 5e-5, 1e-4], [1, 2, 3], name="wave.atf")
+    save("Time (s),Trace #1", np.arange(939) / 20_000, np.arange(939) - 936, name="wave.atf")
     recordings = read_recordings(tmp_path, ReadSettings(output=1))
-    assert [r.stimulus.input[:4].tolist() for r in recordings] == [[3, 5, 7, -70]] * 6
+    # The first 64th of these 60,000 samples is held.
+    assert [r.stimulus.input[936:940].tolist() for r in recordings] == [[-70, 3, 5, -70]] * 6
 
 
 def test_a_command_that_a_user_list_changes_is_not_offered(shared_data, tmp_path):

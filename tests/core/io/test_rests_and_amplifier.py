@@ -58,7 +58,7 @@ def test_a_rest_runs_from_the_end_of_one_sweep_to_the_start_of_the_next(nwb):
 
 def test_sweeps_without_real_times_or_of_other_cells_have_no_known_rest(nwb):
     assert rests(nwb([0, 0, 0])) == [None, None, None]
-    assert rests(nwb([0, 1, 2], electrodes="abb")) == [None, None, 990]
+    assert rests(nwb([0, 1, 2], electrodes="abb"), electrode="*") == [None, None, 990]
 
 
 @pytest.mark.parametrize("keys", [{"sweeps": [1, 3]}, {"window": [0, 4]}, {"window": [4, 10]}])

@@ -1,0 +1,120 @@
+"""Input and output by meaning: made-up cells whose clamp is known, in every order of columns."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+from scipy.signal import lfilter
+
+from odesim.errors import InputError
+from odesim.io import ReadSettings, inspect_recordings, read_recordings
+
+TIME = np.arange(1000) / 10
+PULSE = ((TIME >= 20) & (TIME < 70)).astype(float)
+
+
+def relaxed(values, tau_ms):
+    kept = np.exp(-0.1 / tau_ms)
+    return lfilter([1 - kept], [1, -kept], values)
+
+
+def noisy(values, deviation, seed):
+    return np.round(values + np.random.default_rng(seed).normal(0, deviation, len(TIME)), 5)
+
+
+def channels(clamp, tau_ms=8.0, seed=0):
+    """Each channel's title and samples, with the response first."""
+    answer = relaxed(PULSE, tau_ms)
+    if clamp == "voltage":
+        spikes = 900 * (PULSE - relaxed(PULSE, 0.3))
+        current, other = 300 * answer + spikes, ("b (mV)", -80 + 60 * PULSE, 0.2)
+        return [("a (pA)", noisy(current, 3, seed)), (other[0], noisy(*other[1:], seed + 1))]
+    if clamp == "current":
+        return [
+            ("a (mV)", noisy(-70 + 15 * answer, 0.1, seed)),
+            ("b (pA)", noisy(100 * PULSE, 1, seed + 1)),
+        ]
+    return [("a (pA)", noisy(-300 * answer, 3, seed)), ("b (V)", noisy(2 * PULSE, 0.01, seed + 1))]
+
+
+@given(
+    clamp=st.sampled_from(["voltage", "current", "light"]),
+    tau_ms=st.floats(3, 30),
+    seed=st.integers(0, 1000),
+    reverse=st.booleans(),
+    time=st.sampled_from(["time_ms", "Time (s)"]),
+)
+def test_the_order_of_columns_does_not_decide(tmp_path_factory, clamp, tau_ms, seed, reverse, time):
+    titles, columns = zip(*channels(clamp, tau_ms, seed)[:: -1 if reverse else 1], strict=True)
+    path = tmp_path_factory.getbasetemp() / "roles.csv"
+    table = np.column_stack([TIME / (1 if time == "time_ms" else 1000), *columns])
+    np.savetxt(path, table, delimiter=",", header=",".join([time, *titles]), comments="")
+    (recording,) = read_recordings(path)
+    assert (recording.channel.name, recording.stimulus.channel.name) == ("a", "b")
+
+
+def test_a_steady_potential_and_an_unnamed_led_leave_one_current(save):
+    (_, current), (_, led) = channels("light")
+    holding = noisy(np.full(len(TIME), -70), 0.2, 5)
+    path = save("t_ms,IN 0 (mV),IN 1 (V),IN 2 (pA)", TIME, holding, led, current)
+    (recording,) = read_recordings(path)
+    assert (recording.channel.name, recording.stimulus.channel.name) == ("IN 2", "IN 1")
+
+
+@pytest.mark.parametrize(
+    "titles", ["Time (s),IN 0 (pA),IN 1 (pA)", "Time (s),a,b", "Time (s),Imon-1 (pA),Imon-2 (pA)"]
+)
+def test_two_responses_are_a_question(save, titles):
+    first, second = (channels("light", seed=seed)[0][1] for seed in (0, 7))
+    with pytest.raises(InputError, match=r"the output could be .* Set read\.output"):
+        read_recordings(save(titles, TIME / 1000, first, second))
+
+
+@pytest.mark.parametrize("titles", ["Mean (pA),SD (pA)", "I (pA),Temperature (°C)", "I,I_sem"])
+def test_a_column_that_describes_another_has_no_role(save, titles):
+    current = channels("light")[0][1]
+    path = save(f"t_ms,{titles}", TIME, current, np.abs(noisy(0 * TIME, 1, 3)))
+    with pytest.raises(InputError, match="no input was found"):
+        read_recordings(path)
+    (recording,) = read_recordings(path, ReadSettings(pulses=[20, 70]))
+    np.testing.assert_array_equal(recording.output, current)
+    (told,) = read_recordings(path, ReadSettings(pulses=[20, 70], output=3))
+    assert told.output.min() >= 0
+
+
+@pytest.mark.parametrize("export", ["cell.csv", "cell for Anna.csv"])
+def test_a_file_beside_its_own_export_is_a_question(tmp_path, save, export):
+    current = channels("light")[0][1]
+    savemat(tmp_path / "cell.mat", {"t_ms": TIME, "light": PULSE, "I_pA": current})
+    path = save("t_ms,light,I_nA", TIME, PULSE, np.round(current / 1000, 4), name=export)
+    with pytest.raises(InputError, match="same recording in another format"):
+        read_recordings(tmp_path)
+    assert "count twice" in read_recordings([path, tmp_path / "cell.mat"])[0].notes[0]
+
+
+def test_two_recordings_of_one_noise_stimulus_are_no_copies(tmp_path, save):
+    stimulus = noisy(0 * TIME, 50, 9)
+    first, second = (noisy(relaxed(stimulus, 5), 1, seed) for seed in (1, 2))
+    savemat(tmp_path / "a.mat", {"t_ms": TIME, "stim_pA": stimulus, "V_mV": first})
+    save("t_ms,stim_pA,V_mV", TIME, stimulus, second, name="b.csv")
+    assert len(read_recordings(tmp_path)) == 2
+
+
+@pytest.mark.parametrize(
+    ("title", "factor", "likelier"), [("V (V)", 1, "mV"), ("V (mV)", 1e-3, "V")]
+)
+def test_a_unit_that_no_cell_has_gets_a_note_and_yields_to_the_key(save, title, factor, likelier):
+    path = save(f"t_ms,stim_pA,{title}", TIME, PULSE, factor * channels("current")[0][1])
+    assert f"If they are in {likelier}, set read.output_unit" in read_recordings(path)[0].notes[0]
+    (told,) = read_recordings(path, ReadSettings(output_unit=likelier))
+    assert (told.channel.unit, told.notes) == (likelier, ())
+
+
+def test_a_key_overrides_a_unit_of_one_letter_but_not_one_in_brackets(save):
+    def unit(title):
+        path = save(f"t_ms,light,{title}", TIME, PULSE, 1e-3 * PULSE)
+        found = inspect_recordings(path, ReadSettings(output_unit="nA"))
+        return found["recordings"][0]["output"]["unit"]
+
+    assert [unit("cell V"), unit("cell (V)")] == ["nA", "V"]
