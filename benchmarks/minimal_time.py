@@ -27,6 +27,7 @@ TARGET = 10
 MESHES = (10, 15, 22, 33, 50, 75, 110, 160)
 OPS = {
     "const": ca.SX,
+    "switch": lambda a: a,
     "add": ca.plus,
     "mul": ca.times,
     "neg": lambda a: -a,

@@ -17,7 +17,7 @@ from odesim.solvers.compiled.arithmetic import dot, emit
 from odesim.solvers.compiled.code import DOUBLE, Code, Memory, Value
 from odesim.solvers.compiled.machine import Kernel, lane_count
 from odesim.solvers.graph import Function, variables
-from odesim.solvers.symbolic import Tracer
+from odesim.solvers.tracing.symbolic import Tracer
 
 
 class Compilable(Protocol):

@@ -13,6 +13,7 @@ import torch
 
 from odesim.models.base import Model
 from odesim.models.layout import Layout
+from odesim.models.substitution import Replica
 from odesim.recording import Array
 from odesim.solvers.system import system_of
 
@@ -42,7 +43,7 @@ def dimensions_of(model: Model, places: Sequence[int]) -> Dimensions:
 
 
 def _solve(model: Model, places: Sequence[int], own: torch.Tensor) -> Dimensions:
-    layout, random = Layout(model), torch.Generator().manual_seed(0)
+    replica, random = Replica(model), torch.Generator().manual_seed(0)
 
     def near_one(*shape: int) -> torch.Tensor:
         return 0.5 + torch.rand(shape, generator=random, dtype=torch.float64)
@@ -53,8 +54,9 @@ def _solve(model: Model, places: Sequence[int], own: torch.Tensor) -> Dimensions
         theta[list(places)] *= near_one(len(places))
         u = near_one(len(model.inputs)).squeeze(0).requires_grad_()
         x, is_output = near_one(len(model.states)), point % 2
-        with torch.enable_grad(), layout.substituted(layout.split(theta.requires_grad_())):
-            values = model.output(x, u) if is_output else model.dynamics(x, u)
+        with torch.enable_grad():
+            method = "output" if is_output else "dynamics"
+            values = replica.call(method, theta.requires_grad_(), x, u)
             value = (values * near_one(*values.shape)).sum() + 0 * (theta.sum() + u.sum())
             by_theta, by_u = torch.autograd.grad(value, (theta, u))
         slopes.append((by_theta * theta.detach())[list(places)].tolist())

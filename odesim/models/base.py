@@ -1,6 +1,5 @@
 """The one type that every model has."""
 
-import copy
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Self
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from odesim.errors import check_choice
+from odesim.models.copies import independent_copy
 from odesim.models.layout import Layout
 
 
@@ -19,6 +19,9 @@ class Model(nn.Module):
     (states,). `u` is a scalar, or (inputs,) if the model names several, and so is the output.
     A parameter that does not require a gradient is fixed in fits.
     """
+
+    # Where the solvers keep their trace. A slot stays out of copies, pickles and `vars`.
+    __slots__ = ("_traced",)
 
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ("u",)
@@ -58,7 +61,7 @@ class Model(nn.Module):
         for name in values:
             check_choice(f"parameter of {self.name}", name, merged)
         merged.update(values)
-        model = copy.deepcopy(self).double()
+        model = independent_copy(self).double()
         layout = Layout(model)
         vector = torch.tensor(list(merged.values()), dtype=torch.float64)
         with torch.no_grad():

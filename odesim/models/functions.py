@@ -1,12 +1,34 @@
 """Rate functions whose plain formulas break at a point that experiments visit."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 # Past this exponent a gate is fully open or shut, and its square still fits in a float64.
 _LARGEST_EXPONENT = 300.0
 # The base whose slope stands in for the infinite slope of a root at zero.
 _NEAR_ZERO = 1e-12
+
+Formula = TypeVar("Formula", bound=Callable[..., Tensor])
+#: Functions that choose between branches which meet, so that no solver need look for a jump.
+CONTINUOUS: set[Callable[..., Tensor]] = set()
+
+
+def _continuous(formula: Formula) -> Formula:
+    """Show the function to the tracer as one call, as Torch does with its own."""
+    CONTINUOUS.add(formula)
+
+    @wraps(formula)
+    def shown(*args: Any, **kwargs: Any) -> Tensor:
+        if has_torch_function(tensors := [a for a in args if isinstance(a, Tensor)]):
+            return handle_torch_function(formula, tensors, *args, **kwargs)
+        return formula(*args, **kwargs)
+
+    return cast(Formula, shown)
 
 
 def bounded_exp(x: Tensor) -> Tensor:
@@ -14,6 +36,7 @@ def bounded_exp(x: Tensor) -> Tensor:
     return torch.exp(x.clamp(max=_LARGEST_EXPONENT))
 
 
+@_continuous
 def linoid(x: Tensor) -> Tensor:
     """x / (1 − e^(−x)), with the right value and gradient at x = 0."""
     small = x.abs() < 1e-2
@@ -23,6 +46,7 @@ def linoid(x: Tensor) -> Tensor:
     return torch.where(small, series, -away / torch.expm1((-away).clamp(max=_LARGEST_EXPONENT)))
 
 
+@_continuous
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
     """base ** exponent, with finite gradients at base = 0, as a Hill function needs in the dark."""
     at_zero = (base == 0) & (exponent > 0)

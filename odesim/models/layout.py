@@ -1,9 +1,5 @@
 """A module's numbers as one flat vector, which is how solvers and fits see them."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -15,19 +11,16 @@ class Layout:
     def __init__(self, module: nn.Module) -> None:
         self.tensors: list[Tensor] = []
         self.labels: list[str] = []
-        # Where each tensor is held. One that is shared between submodules has several places.
-        self._places: list[tuple[dict[str, Any], str, int]] = []
-        seen: dict[int, int] = {}
+        seen: set[int] = set()  # a tensor that submodules share counts once
         for prefix, part in module.named_modules():
             for holder in (part._parameters, part._buffers):
                 for key, tensor in holder.items():
-                    if tensor is None or not tensor.is_floating_point():
-                        continue
-                    index = seen.setdefault(id(tensor), len(seen))
-                    if index == len(self.tensors):
+                    if tensor is not None and tensor.is_floating_point() and id(tensor) not in seen:
+                        seen.add(id(tensor))
                         self.tensors.append(tensor)
                         self.labels.append(f"{prefix}.{key}" if prefix else key)
-                    self._places.append((holder, key, index))
+        #: How many numbers they hold.
+        self.size = sum(tensor.numel() for tensor in self.tensors)
 
     @property
     def entries(self) -> list[tuple[str, str, Tensor]]:
@@ -56,14 +49,3 @@ class Layout:
             return []
         pieces = vector.split([tensor.numel() for tensor in self.tensors])
         return [piece.reshape(t.shape) for piece, t in zip(pieces, self.tensors, strict=True)]
-
-    @contextmanager
-    def substituted(self, tensors: Sequence[Tensor]) -> Iterator[None]:
-        """Let the module compute with other tensors in place of its own."""
-        try:
-            for holder, key, index in self._places:
-                holder[key] = tensors[index]
-            yield
-        finally:
-            for holder, key, index in self._places:
-                holder[key] = self.tensors[index]

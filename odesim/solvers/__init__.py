@@ -1,6 +1,7 @@
 """`simulate`, and the solvers behind it."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from odesim.models.base import Model
 from odesim.recording import Array, Stimulus
 from odesim.solver_names import check_solver
 from odesim.solvers import compiled, reference, scan
-from odesim.solvers.problem import Problem, arrange, check_model
-from odesim.solvers.system import system_of
+from odesim.solvers.problem import Problem, arrange, check_model, is_transformed
+from odesim.solvers.system import System, system_from, warn_of_fallback
+from odesim.solvers.tracing import Trace, traced
 
 TOLERANCE = 1e-8
 
@@ -53,9 +55,12 @@ def simulate(
     check_number("The sample step dt", dt, above=0)
     check_number("tolerance", tolerance, above=0)
     check_model(model)
-    system = None if solver == "torchdiffeq" else system_of(model)
-    arranged = arrange(model, system, u, parameters, start)
+    trace, layout = traced(model)
+    arranged = arrange(model, layout, u, parameters, start)
     problem = Problem(model, *arranged, float(dt), method, float(tolerance), states)
+    system = None if solver == "torchdiffeq" else _system_for(problem, trace)
+    if system and trace.outside:
+        problem = problem.with_further_parameters(trace.outside)
     if system and (solver == "compiled" or (solver == "auto" and problem.u.is_cpu)):
         return compiled.solve(problem, system).to(dtype)
     if system and system.is_linear:
@@ -65,7 +70,20 @@ def simulate(
             f"{model.name} is not linear in its states, so the slower torchdiffeq solves it.",
             stacklevel=2,
         )
-    return reference.solve(problem).to(dtype)
+    return reference.solve(replace(problem, theta=arranged[0]), trace).to(dtype)
+
+
+def _system_for(problem: Problem, trace: Trace) -> System | None:
+    """The equations for a fast solver, or None (with a warning) if they would not do."""
+    if trace.obstacle:
+        warn_of_fallback(problem.model, f"cannot be compiled ({trace.obstacle})")
+    elif trace.own_gradient and (torch.is_grad_enabled() or is_transformed()):
+        given = (problem.theta, problem.u, problem.start, *trace.outside)
+        if is_transformed() or any(t is not None and t.requires_grad for t in given):
+            cause = f"cannot be compiled with its gradient ({trace.own_gradient})"
+            warn_of_fallback(problem.model, cause)
+            return None
+    return system_from(trace, True)
 
 
 def respond(

@@ -3,14 +3,18 @@
 import hashlib
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 #: Computes one op on some kind of value: nodes, machine vectors or tensors. It is called as
 #: ("const", number) or (op, *values). Comparisons give 0 or 1, and "where" tests for non-zero.
+#: "switch" passes its value on. It marks a comparison or a floor at which the model may jump.
 Algebra = Callable[..., Any]
 
 
@@ -48,6 +52,7 @@ class Node:
 
 
 _known: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+_registering = threading.RLock()  # the dictionary's `setdefault` is not atomic
 _FOLDS: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "mul": operator.mul,
@@ -57,13 +62,15 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "le": operator.le,
     "eq": operator.eq,
     "abs": abs,
+    "switch": operator.pos,
     **{f: getattr(math, f) for f in ("exp", "expm1", "log", "sqrt", "sin", "cos", "floor")},
 }
 
 
 def constant(value: float) -> Node:
     value = float(value) + 0.0  # one zero, not two
-    return _known.setdefault(("const", value.hex()), Node("const", value=value))
+    with _registering:
+        return _known.setdefault(("const", value.hex()), Node("const", value=value))
 
 
 ZERO, ONE = constant(0), constant(1)
@@ -96,7 +103,8 @@ def node(op: str, *operands: Any) -> Node:
             return a
         if op == "mul" and b.value in (0, -1):
             return ZERO if b.value == 0 else -a
-    return _known.setdefault((op, *map(id, args)), Node(op, args))
+    with _registering:
+        return _known.setdefault((op, *map(id, args)), Node(op, args))
 
 
 def ordered(results: Iterable[Node]) -> list[Node]:
@@ -226,3 +234,33 @@ class Function:
             [place[result] for result in self.results],
         )
         return hashlib.sha256(repr(text).encode()).hexdigest()
+
+
+_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "const": np.float64,
+    "add": np.add,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "switch": np.positive,
+    "lt": lambda a, b: (a < b) * 1.0,
+    "le": lambda a, b: (a <= b) * 1.0,
+    "eq": lambda a, b: (a == b) * 1.0,
+    "where": lambda test, a, b: np.where(test != 0, a, b),
+    **{op: getattr(np, op) for op in "reciprocal exp expm1 log sqrt sin cos abs floor".split()},
+}
+
+
+def evaluate_arrays(
+    function: Function, *groups: np.ndarray, rounding: Callable[[Any], Any] = np.asarray
+) -> np.ndarray:
+    """The results along a first axis, in NumPy. Each group of arguments lies along its own first
+    axis, and the later axes broadcast. `rounding` is applied to the result of each operation."""
+
+    def algebra(op: str, *operands: Any) -> Any:
+        value = _ON_ARRAYS[op](*operands)
+        return rounding(value) if op in ("add", "mul", "exp", "log", "sin", "cos") else value
+
+    shape = np.broadcast_shapes(*(group.shape[1:] for group in groups))
+    with np.errstate(all="ignore"):
+        results = function(algebra, *map(list, groups))
+    return np.array([np.broadcast_to(y, shape) for y in results]).reshape(len(results), *shape)

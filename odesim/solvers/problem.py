@@ -6,11 +6,16 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from odesim.errors import InputError
 from odesim.models.base import Model
 from odesim.models.layout import Layout
-from odesim.solvers.system import System
+
+FIXED_STEPS_MISS_EVENTS = (
+    "The model jumps at a condition on its states. Fixed steps neither find the time of a switch "
+    'nor give the gradient of that time. Use method="auto".'
+)
 
 
 @dataclass(slots=True)
@@ -34,9 +39,20 @@ class Problem:
         count = len(self.model.states if self.states else self.model.outputs)
         return (*self.batch, self.samples, *([count] if count > 1 or self.states else []))
 
+    def with_further_parameters(self, tensors: tuple[Tensor, ...]) -> Self:
+        """With their numbers at the end of each row of theta."""
+        numbers = torch.cat([tensor.flatten().to(self.theta) for tensor in tensors])
+        rows = numbers.expand(*self.theta.shape[:-1], -1)
+        return replace(self, theta=torch.cat([self.theta, rows], dim=-1))
+
     def on(self, device: str) -> Self:
         start = None if self.start is None else self.start.to(device)
         return replace(self, theta=self.theta.to(device), u=self.u.to(device), start=start)
+
+
+def is_transformed() -> bool:
+    """True inside `torch.func`, or in Torch's forward mode."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def check_model(model: Model) -> None:
@@ -48,7 +64,7 @@ def check_model(model: Model) -> None:
 
 
 def arrange(
-    model: Model, system: System | None, u: Any, parameters: Any, start: Any
+    model: Model, layout: Layout, u: Any, parameters: Any, start: Any
 ) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...], int]:
     """The fields of a Problem from `theta` to `samples`."""
     u, inputs = _tensor(u), len(model.inputs)
@@ -57,10 +73,9 @@ def arrange(
         wanted = "(..., samples)" if inputs == 1 else f"(..., samples, {inputs})"
         raise InputError(f"The input has the shape {tuple(u.shape)}. {model.name} needs {wanted}.")
     if parameters is None:
-        theta = Layout(model).vector().to(u.device)
+        theta = layout.vector().to(u.device)
     else:
-        count = system.sizes[2] if system else len(Layout(model).names)
-        theta = _rows(parameters, "parameters", count).to(u.device)
+        theta = _rows(parameters, "parameters", layout.size).to(u.device)
     if start is None and theta.ndim == 1:
         return theta, u, None, tuple(u.shape[:-rank]), u.shape[-rank]
     start = None if start is None else _rows(start, "start", len(model.states)).to(u.device)

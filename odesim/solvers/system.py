@@ -2,21 +2,16 @@
 
 import hashlib
 import warnings
-from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
-from types import FunctionType
-from typing import Any
+from functools import cached_property, lru_cache
+from weakref import WeakValueDictionary
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-from odesim.errors import InputError
 from odesim.models.base import Model
-from odesim.models.layout import Layout
-from odesim.solvers.graph import ZERO, Function, constant, node, variables
-from odesim.solvers.symbolic import Tracer, Untraceable
+from odesim.solvers.graph import ZERO, Function, constant, node, tangents, variables
+from odesim.solvers.switches import Switches, with_kinks_marked
+from odesim.solvers.tracing import Trace, trace_of
 
 #: The argument groups of a system's functions.
 STATES, INPUTS, PARAMETERS = range(3)
@@ -64,6 +59,31 @@ class System:
             if entry is not ZERO
         }
         return list(entries), Function((u, p), tuple(entries.values()))
+
+    @cached_property
+    def switches(self) -> Switches:
+        """Where the dynamics jump as the states move."""
+        return Switches(self.dynamics)
+
+    @cached_property
+    def tangent(self) -> "System":
+        """The system whose output is this one's derivative along a direction. Its states, inputs
+        and parameters are this one's, each followed by their changes."""
+        own = self.dynamics.arguments
+        changes = [variables(len(group)) for group in own]
+        seeds = dict(zip(sum(own, ()), sum(changes, ()), strict=True))
+        arguments = tuple(group + moves for group, moves in zip(own, changes, strict=True))
+        initial, dynamics = (
+            Function(arguments, f.results + tangents(f.results, seeds))
+            for f in (self.initial, self.dynamics)
+        )
+        output = Function(arguments, tangents(self.output.results, seeds))
+        return System(initial, dynamics, output, occupancies=False)
+
+    @cached_property
+    def with_kinks_located(self) -> "System":
+        """The same equations, in which adaptive steps treat every comparison as a jump."""
+        return System(self.initial, with_kinks_marked(self.dynamics), self.output, self.occupancies)
 
     @cached_property
     def digest(self) -> str:
@@ -130,110 +150,29 @@ class System:
         return System(initial, dynamics, output, self.occupancies)
 
 
-_systems: dict[Hashable, System | None] = {}
-_MOST_SYSTEMS = 256
+# Kernels are kept by system, so traces with equal equations must lead to the same one.
+_by_digest: WeakValueDictionary[str, System] = WeakValueDictionary()
 
 
 def system_of(model: Model) -> System | None:
-    """The model's equations, or None (with a notice, once) if it cannot be traced."""
-    key = _fingerprint(model)
-    try:
-        return _systems[key]
-    except KeyError:
-        pass
-    system = None
-    try:
-        system = _trace(model)
-    except (InputError, NotImplementedError):
-        raise
-    except Exception as error:  # if the module is simply wrong, the fallback will say how
-        reason = error if isinstance(error, Untraceable) else str(error).partition("\n")[0]
-        warnings.warn(
-            f"{model.name} cannot be compiled ({reason}), so the slower torchdiffeq solves it.",
-            stacklevel=2,
-        )
-    if len(_systems) >= _MOST_SYSTEMS:
-        del _systems[next(iter(_systems))]
-    _systems[key] = system
-    return system
+    """The model's equations, or None (with a warning) if it cannot be compiled."""
+    trace = trace_of(model)
+    if trace.obstacle:
+        warn_of_fallback(model, f"cannot be compiled ({trace.obstacle})")
+    return system_from(trace)
 
 
-def _trace(model: Model) -> System:
-    layout, tracer = Layout(model), Tracer()
-    x, u, p = (variables(len(names)) for names in (model.states, model.inputs, layout.names))
-    state = tracer.tensor(x, [len(x)])
-    held = tracer.tensor(u, [len(u)] if len(u) > 1 else [])
-
-    def function(method: str, count: int, *args: Tensor) -> Function:
-        # Copies, since a method may write into its arguments.
-        nodes = tracer.nodes(getattr(model, method)(*(arg.clone() for arg in args)))
-        if nodes.size != count:
-            raise InputError(
-                f"{model.name}.{method} gives {nodes.size} values where {count} are named. Make "
-                "it agree with the model's `states` and `outputs`."
-            )
-        return Function((x, u, p), tuple(nodes.flat))
-
-    with torch.inference_mode(False), torch.no_grad():
-        tensors = layout.split(tracer.tensor(p, [len(p)]))
-        with layout.substituted(tensors), tracer:
-            return System(
-                function("initial_state", len(x), held),
-                function("dynamics", len(x), state, held),
-                function("output", len(model.outputs), state, held),
-                model.occupancies,
-            )
+def warn_of_fallback(model: Model, cause: str) -> None:
+    """Python shows a warning once for each text and place, so all come from this one."""
+    warnings.warn(f"{model.name} {cause}, so the slower torchdiffeq solves it.", stacklevel=1)
 
 
-_IGNORED = (frozenset(vars(nn.Module())) - {"training"}) | {"bounds"}
-_PLAIN = (str, bool, int, float, type(None))
-_METHODS = ("initial_state", "dynamics", "output", "forward")
-
-
-def _fingerprint(model: Model) -> Hashable:
-    """Everything that a trace bakes in. Parameters and buffers are not: kernels read them."""
-    parts: list[Any] = []
-    for module in model.modules():
-        kind = type(module)
-        parts.append(kind)
-        parts += [(k, _frozen(v)) for k, v in vars(module).items() if k not in _IGNORED]
-        for holder in (module._parameters, module._buffers):
-            parts += [
-                (key, t.shape if t is not None and t.is_floating_point() else _frozen(t))
-                for key, t in holder.items()
-            ]
-        if not kind.__module__.startswith(("odesim.", "torch.")):
-            parts += [_surroundings(getattr(module, name, None), module) for name in _METHODS]
-    return tuple(parts)
-
-
-def _frozen(value: Any, depth: int = 0) -> Hashable:
-    if isinstance(value, _PLAIN):
-        return value
-    if isinstance(value, Tensor | np.ndarray):
-        return repr(value.tolist())
-    if isinstance(value, list | tuple | dict) and depth < 4:
-        items = value.items() if isinstance(value, dict) else value
-        if all(type(item) is str for item in items):  # the usual case, and on every call's path
-            return tuple(items)
-        return tuple(_frozen(item, depth + 1) for item in items)
-    if isinstance(value, Hashable):
-        return value
-    return _frozen(vars(value), depth + 1) if hasattr(value, "__dict__") else repr(value)
-
-
-def _surroundings(method: Any, module: nn.Module, depth: int = 0) -> Hashable:
-    """A user's code with the globals, closures and class attributes that it names, which a
-    notebook may change between two calls."""
-    function = getattr(method, "__func__", method)
-    if not isinstance(function, FunctionType) or depth > 3:
+@lru_cache(maxsize=256)
+def system_from(trace: Trace, live: bool = False) -> System | None:
+    """The system of a trace. Its outside tensors are further parameters if `live`, and else
+    constants."""
+    if trace.obstacle:
         return None
-    if (function.__module__ or "").startswith(("odesim.", "torch.")):
-        return None
-    named = [cell.cell_contents for cell in function.__closure__ or ()]
-    for name in function.__code__.co_names:
-        named += [function.__globals__.get(name), getattr(type(module), name, None)]
-    return function.__code__, *(
-        _surroundings(v, module, depth + 1) if isinstance(v, FunctionType) else _frozen(v)
-        for v in named
-    )
+    initial, dynamics, output = trace.functions if live else trace.frozen()
+    system = System(initial, dynamics, output, trace.occupancies)
+    return _by_digest.setdefault(system.digest, system)

@@ -4,7 +4,7 @@ import pytest
 
 from odesim import simulate
 from odesim.models.files import parse_model
-from odesim.solvers.compiled import cache, machine
+from odesim.solvers.compiled import cache, kernels, machine
 
 MODEL = "{states: [C, O], start: C, transitions: {C -> O: u, O -> C: %s}, output: O}"
 
@@ -16,6 +16,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def settled(closing):
+    kernels.kernel.cache_clear()  # as in a new process
     return simulate(parse_model(MODEL % closing), [1.0, 1.0], 1e3)[1].item()
 
 

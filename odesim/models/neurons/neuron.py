@@ -1,6 +1,5 @@
 """A single compartment with its channels, and perhaps an opsin or a voltage clamp."""
 
-import copy
 from collections.abc import Mapping
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
+from odesim.models.copies import independent_copy
 from odesim.models.declarations import Parameter
 from odesim.models.document import compose
 from odesim.models.evaluation import Evaluate, evaluator
@@ -129,7 +129,7 @@ class Neuron(Model):
                 check_number(key, given, above=0 if key == "g_opsin" else None)
                 parameters[key] = Parameter(float(given), fixed=True)
         name = f"{self.name}+{opsin.name}"[:100]
-        return Neuron(name, self.membrane, parameters, self.threshold, copy.deepcopy(opsin))
+        return Neuron(name, self.membrane, parameters, self.threshold, independent_copy(opsin))
 
     def declared(self) -> dict[str, Parameter]:
         """The neuron's own parameters, with their present values, as its file declares them."""

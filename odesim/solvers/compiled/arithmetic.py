@@ -82,6 +82,8 @@ def most(counts: Value) -> Value:
 def _apply(code: Code, op: str, *args: Any) -> Value:
     if op == "const":
         return code.constant(args[0])
+    if op == "switch":
+        return args[0]
     if op in ("add", "mul", "neg", "abs"):
         return getattr(operator, op)(*args)
     if op in _COMPARISONS:

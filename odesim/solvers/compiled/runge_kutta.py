@@ -9,6 +9,7 @@ from odesim.solvers.compiled.code import Value
 from odesim.solvers.compiled.stepper import Stepper
 from odesim.solvers.graph import Function
 from odesim.solvers.steps import Step, step_of
+from odesim.solvers.switches import BRACKET
 from odesim.solvers.system import INPUTS, PARAMETERS, STATES
 
 # A lane that needs more attempts within one sample, or a shorter step, has diverged.
@@ -62,6 +63,8 @@ class Adaptive(Fixed):
 
     The method "switching" takes the cheap explicit step wherever that is not stiff. The last of
     the carried values is the step to try next: infinity if one step crossed the last sample.
+
+    A step that passes an event is rejected, until it is short enough to be the system's crossing.
     """
 
     def prepare(self) -> None:
@@ -70,6 +73,9 @@ class Adaptive(Fixed):
         self.explicit = step_of(dynamics, "cash-karp") if self.plan.method == "switching" else None
         diagonal = tuple(row[i] for i, row in enumerate(dynamics.jacobian(STATES)))
         self.own_rates = Function(dynamics.arguments, diagonal)
+        switches = self.plan.system.switches
+        self.marks = switches.marks
+        self.crossing = Step(switches.crossing, None) if self.marks.results else None
         self.later_step = self.code.variables([self.code.constant(0)])
 
     def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
@@ -100,7 +106,7 @@ class Adaptive(Fixed):
         result = code.variables(adjoint + [code.constant(0)] * self.inputs)
         for index in code.backwards(count[0]):
             *x, h = (trail + index * (n + 1)).read(n + 1)
-            for step, lanes in self._choices(x, u, abs(h), h > 0):
+            for step, lanes in self._choices(x, u, abs(h), dt, h > 0):
                 before = result.read(n)
                 pulled = self._pull_back(step, x, u, abs(h), before)
                 result.write(list(map(lanes.select, pulled[:n], before)))
@@ -110,15 +116,18 @@ class Adaptive(Fixed):
         return result.read(n + self.inputs)
 
     def _choices(
-        self, x: list[Value], u: list[Value], h: Value, active: Value
+        self, x: list[Value], u: list[Value], h: Value, dt: Value, active: Value
     ) -> Iterator[tuple[Step, Value]]:
         """Each kind of step with its lanes, inside code that runs only if there are any."""
-        choices = [(self.step, active)]
+        choices = []
+        if self.crossing:
+            tiny = h <= dt * BRACKET
+            choices, active = [(self.crossing, active & tiny)], active & ~tiny
         if self.explicit:
             rates = emit(self.code, self.own_rates, x, u, self.parameters)
             mild = reduce(larger, map(abs, rates)) * h <= _STIFF
-            choices = [(self.explicit, active & mild), (self.step, active & ~mild)]
-        for step, lanes in choices:
+            choices, active = [*choices, (self.explicit, active & mild)], active & ~mild
+        for step, lanes in (*choices, (self.step, active)):
             with self.code.when(lanes.any()):
                 yield step, lanes
 
@@ -139,7 +148,7 @@ class Adaptive(Fixed):
             active = left[0] > 0
             h = active.select((next_step * 1.1 < left[0]).select(next_step, left[0]), dt)
             squared_error = code.variables([zero])
-            for step, lanes in self._choices(x, u, h, active):
+            for step, lanes in self._choices(x, u, h, dt, active):
                 after, error = self._attempt(step, x, u, h)
                 squared_error[0] = lanes.select(error, squared_error[0])
                 visit(step, x, h, taken := lanes & (error <= 1))
@@ -164,7 +173,8 @@ class Adaptive(Fixed):
         self, step: Step, x: list[Value], u: list[Value], h: Value
     ) -> tuple[list[Value], Value]:
         """The state after the step, and the square of its error in units of the tolerance."""
-        assert step.error
+        if not step.error:
+            return emit(self.code, step.state, x, u, self.parameters, [h]), self.code.constant(0)
         both = Function(step.state.arguments, step.state.results + step.error.results)
         results = emit(self.code, both, x, u, self.parameters, [h])
         after, tolerance = results[: self.states], self.code.spread(self.code.args["tolerance"])
@@ -172,7 +182,11 @@ class Adaptive(Fixed):
             error / ((larger(abs(new), abs(old)) + _SMALL_STATE) * tolerance)
             for old, new, error in zip(x, after, results[self.states :], strict=True)
         ]
-        return after, dot(ratios, ratios)
+        squared_error = dot(ratios, ratios)
+        marks = (emit(self.code, self.marks, at, u, self.parameters) for at in (x, after))
+        for old, new in zip(*marks, strict=True):
+            squared_error = old.compare("!=", new).select(math.inf, squared_error)
+        return after, squared_error
 
     def _next_step(self, squared_error: Value, h: Value, next_step: Value) -> Value:
         root = squared_error

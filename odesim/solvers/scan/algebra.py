@@ -14,6 +14,7 @@ _UNARY = ("neg", "reciprocal", "exp", "expm1", "log", "sqrt", "sin", "cos", "abs
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "add": operator.add,
     "mul": operator.mul,
+    "switch": operator.pos,
     "lt": lambda a, b: (a < b).to(a.dtype),
     "le": lambda a, b: (a <= b).to(a.dtype),
     "eq": lambda a, b: (a == b).to(a.dtype),

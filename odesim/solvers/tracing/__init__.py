@@ -1,0 +1,173 @@
+"""From a module to graphs of its equations, and the proof that they still are its equations.
+
+A trace serves a call only while a `Snapshot` of all that the module's code can read is unchanged.
+It is held against the eager module when it is made, when it first serves another instance, and on
+every call if the code can read something that a snapshot cannot.
+"""
+
+import threading
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.errors import InputError
+from odesim.models.base import Model
+from odesim.models.layout import Layout
+from odesim.models.substitution import Replica
+from odesim.recording import Array
+from odesim.solvers.graph import Function, Node, constant, node, variables
+from odesim.solvers.tracing.probes import METHODS, Probes
+from odesim.solvers.tracing.snapshot import Snapshot
+from odesim.solvers.tracing.symbolic import Tracer, Unrepeatable, Untraceable
+
+_MOST_SHARED = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What tracing found out about a module.
+
+    Attributes:
+        functions: The initial state, dynamics and output, of (states, inputs, parameters).
+        outside: Tensors that need a gradient, but are no parameters or buffers of the module.
+            Their numbers follow its parameters.
+        obstacle: Why the module has no such functions, or empty if it has.
+        own_gradient: Why its gradient is not the derivative of its values, or empty if it is.
+        is_repeatable: False if equal arguments give it different results.
+        is_closed: True if it is known to read no outside tensor, on any branch.
+    """
+
+    functions: tuple[Function, ...] = ()
+    occupancies: bool = False
+    outside: tuple[Tensor, ...] = ()
+    obstacle: str = ""
+    own_gradient: str = ""
+    is_repeatable: bool = True
+    is_closed: bool = False
+    probes: Probes | None = field(default=None, repr=False)
+
+    def frozen(self) -> tuple[Function, ...]:
+        """The functions with the outside tensors' values as constants."""
+        if not self.outside:
+            return self.functions
+        x, u, p = self.functions[0].arguments
+        values = tuple(map(constant, _numbers(self.outside)))
+        own = p[: len(p) - len(values)]
+        return tuple(
+            Function((x, u, own), tuple(f(node, x, u, own + values))) for f in self.functions
+        )
+
+
+_shared: dict[Hashable, Trace] = {}
+_tracing = threading.RLock()
+
+
+def trace_of(model: Model) -> Trace:
+    """The trace of the model as it is now."""
+    return traced(model)[0]
+
+
+def traced(model: Model) -> tuple[Trace, Layout]:
+    """The trace of the model as it is now, and the layout of its parameters."""
+    snapshot, trace = getattr(model, "_traced", (None, None))
+    if snapshot is not None and not snapshot.holds():
+        snapshot = trace = None
+    if snapshot is None or trace is None or not snapshot.is_complete:
+        if torch._C._are_functorch_transforms_active():
+            with ThreadPoolExecutor(1) as clean:  # a transform holds for one thread alone
+                snapshot, trace = clean.submit(_renew, model, snapshot, trace).result()
+        else:
+            snapshot, trace = _renew(model, snapshot, trace)
+    return trace, snapshot.layout
+
+
+def _renew(model: Model, snapshot: Snapshot | None, trace: Trace | None) -> tuple[Snapshot, Trace]:
+    with _tracing, torch.inference_mode(False), torch.enable_grad():
+        snapshot = snapshot or Snapshot(model)
+        trace = trace or (_shared.get(snapshot.key) if snapshot.is_shareable else None)
+        if trace is None or (snapshot.has_user_code and not _still_agrees(trace, model)):
+            trace = _checked_trace(model, snapshot.has_user_code)
+            trace = replace(trace, is_closed=snapshot.is_shareable and snapshot.is_complete)
+            if snapshot.is_shareable:
+                if len(_shared) >= _MOST_SHARED:
+                    del _shared[next(iter(_shared))]
+                _shared[snapshot.key] = trace
+        object.__setattr__(model, "_traced", (snapshot, trace))
+    return snapshot, trace
+
+
+def _still_agrees(trace: Trace, model: Model) -> bool:
+    if trace.probes is None:  # torchdiffeq runs the module itself
+        return True
+    try:
+        values, derivatives = trace.probes.compare(model)
+    except Exception:  # the new trace will say what is wrong
+        return False
+    return values and (derivatives or bool(trace.own_gradient))
+
+
+def _checked_trace(model: Model, has_user_code: bool) -> Trace:
+    try:
+        trace = _record(model, has_user_code)
+        theta = _numbers((*Layout(model).tensors, *trace.outside))
+        probes = Probes.of(trace.functions, theta, trace.outside)
+        values, derivatives = probes.compare(model)
+    except (InputError, NotImplementedError):
+        raise
+    except Exception as error:  # if the module is simply wrong, the fallback will say how
+        obstacle = str(error).partition("\n")[0] or type(error).__name__
+        return Trace(obstacle=obstacle, is_repeatable=not isinstance(error, Unrepeatable))
+    if not values:
+        return Trace(obstacle="its trace gives other values than the module does")
+    differs = "" if derivatives else "its trace has other derivatives than the module has"
+    return replace(trace, probes=probes, own_gradient=trace.own_gradient or differs)
+
+
+def _record(model: Model, has_user_code: bool) -> Trace:
+    replica, tracer = Replica(model), Tracer()
+    counts = len(model.states), len(model.inputs), replica.layout.size
+    x, u, p = map(variables, counts)
+    state, held = tracer.tensor(x, [len(x)]), tracer.tensor(u, [len(u)] if len(u) > 1 else [])
+    replica.hold(replica.layout.split(tracer.tensor(p, [len(p)])), tracer)
+
+    def run(method: str, count: int) -> tuple[Node, ...]:
+        # Copies, since a method may write into its arguments.
+        given = [held.clone()] if method == "initial_state" else [state.clone(), held.clone()]
+        with tracer:
+            result = getattr(replica.module, method)(*given)
+        if (nodes := tracer.nodes(tracer.swapped(result))).size != count:
+            raise InputError(
+                f"{model.name}.{method} gives {nodes.size} values where {count} are named. Make "
+                "it agree with the model's `states` and `outputs`."
+            )
+        return tuple(nodes.flat)
+
+    sizes = len(x), len(x), len(model.outputs)
+    results = list(map(run, METHODS, sizes))
+    if has_user_code:  # the first run may fill a cache, but a second must change nothing
+        before = Snapshot(replica.module)
+        if list(map(run, METHODS, sizes)) != results:
+            raise Unrepeatable("its results change from one call to the next")
+        if not before.holds() and Snapshot(replica.module).key != before.key:
+            raise Untraceable("each call changes something that it keeps")
+    hooked = any(part._backward_hooks or part._backward_pre_hooks for part in model.modules())
+    arguments = (x, u, p + tracer.outside_variables)
+    return Trace(
+        tuple(Function(arguments, nodes) for nodes in results),
+        model.occupancies,
+        tuple(tracer.outside),
+        own_gradient="it has a backward hook" if hooked else tracer.own_gradient,
+    )
+
+
+def _numbers(tensors: tuple[Tensor, ...]) -> Array:
+    """End to end. A tensor with no values to read, as inside `torch.func`, gives ones."""
+    parts: list[float] = []
+    for tensor in tensors:
+        is_empty = tensor.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        parts += [1.0] * tensor.numel() if is_empty else tensor.detach().flatten().tolist()
+    return np.array(parts, dtype=np.float64)
