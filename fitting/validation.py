@@ -149,8 +149,9 @@ def _notes(fit: Fit, unseen: Sequence[Recording], predictions: Sequence[Array]) 
     if rig.retention and (unseen[0].rest_ms is None or lacks_rests(unseen)):
         yield (
             "The cell remembers earlier sweeps, but a validation sweep starts fully recovered, "
-            "since the rest before it is unknown. That may add much to its error. Set "
-            "validate_read.rest_ms, and leave out no stimulus since the last fitted sweep."
+            "since the rest before it is unknown. That may add much to its error. Hold out the "
+            "sweeps that came right after the fitted ones, with no stimulus left out between, and "
+            "set validate_read.rest_ms if the files do not time them."
         )
     if (low_pass := fit.artefacts.get("filter_hz")) and low_pass.source != "stated":
         filters = {r.amplifier.filter_hz for r in unseen if r.amplifier} - {None, low_pass.value}

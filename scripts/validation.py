@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from odesim.errors import InputError
 from odesim.io import ReadSettings
-from odesim.io.files import find_files
-from odesim.io.reader import read_following
+from odesim.io.reader import Reading, read_in_turn
 from odesim.recording import Recording
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.store import results
@@ -37,20 +36,27 @@ class Scores:
     of_run: Mapping[str, Any] = field(default_factory=dict)
 
 
-def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> list[Recording]:
-    """The recordings of `validate=`, if any, checked against those that will be fitted."""
+def load(config: Mapping[str, Any]) -> tuple[list[Recording], list[Recording]]:
+    """The recordings of `data=`, and those of `validate=`, if any, checked against them."""
     own = {key: value for key, value in config["validate_read"].items() if value is not None}
+    if own and config["validate"] is None:
+        raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
+    data = read_in_turn(config["data"], ReadSettings(**config["read"]))
+    results.announce(results.reader_notes(data.recordings))
     if config["validate"] is None:
-        if own:
-            raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
-        return []
+        return data.recordings, []
+    return data.recordings, _read_held_out(config, own, data).recordings
+
+
+def _read_held_out(config: Mapping[str, Any], own: dict[str, Any], data: Reading) -> Reading:
+    """`own` holds the keys of `validate_read` that are set."""
     if own.keys() & {"stimulus", "pulses"}:  # each says where the input is, in place of the others
         own = {"stimulus": None, "pulses": ()} | own
         own |= {"input": None} if own["pulses"] else {}
     read, usual = ReadSettings(**config["read"]), ReadSettings()
     try:
         settings = ReadSettings(**config["read"] | own)
-        recordings = read_following(config["validate"], settings, config["data"], read)
+        reading = read_in_turn(config["validate"], settings, data)
     except InputError as error:
         keys = rf"(?<![\w/\\])read\.(?=({'|'.join(config['validate_read'])})\b)"
         raise InputError(f"In validate=: {re.sub(keys, 'validate_read.', str(error))}") from None
@@ -58,14 +64,14 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
     from odesim.fitting.validation import already_fitted, held_out
 
     # Other windows of one sweep, or other samples of it, have nothing in common but their source.
-    first, second = (
-        {path.resolve() for path in find_files(config[k])} for k in ("data", "validate")
-    )
-    shared, names = tuple(path.name for path in first & second), {one.name: one for one in fitted}
-    for one in recordings:
-        if one.name in names and one.name.startswith(shared):
-            raise already_fitted(one, names[one.name])
-    recordings = held_out(recordings, fitted)
+    fitted = data.recordings
+    seen = {(path.resolve(), one.name): one for path, one in zip(data.paths, fitted, strict=True)}
+    for path, one in zip(reading.paths, reading.recordings, strict=True):
+        if same := seen.get((path.resolve(), one.name)):
+            raise already_fitted(one, same)
+    recordings = held_out(reading.recordings, fitted)
+    if reading.precedes:
+        recordings[0] = _out_of_turn(recordings[0], own.get("rest_ms"))
     inherited = [
         f"read.{key}"
         for key in config["validate_read"]
@@ -79,7 +85,17 @@ def load_held_out(config: Mapping[str, Any], fitted: Sequence[Recording]) -> lis
         )
         recordings[0] = replace(recordings[0], notes=(*recordings[0].notes, note))
     results.announce(_new_notes(recordings, fitted))
-    return recordings
+    return replace(reading, recordings=recordings)
+
+
+def _out_of_turn(first: Recording, rest_ms: float | None) -> Recording:
+    """A sweep from before the last fitted one has no rest since then, unless the user gives one."""
+    how = "from rest" if rest_ms is None else f"as if it came {rest_ms:g} ms after that one"
+    note = (
+        f"{first.name} was recorded before the last fitted sweep, and is predicted {how}. Where "
+        "the cell remembers or runs down, hold out the last sweeps instead."
+    )
+    return replace(first, rest_ms=rest_ms, notes=(*first.notes, note))
 
 
 def store_scores(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from odesim.io.formats.detect import load_sources
 from odesim.io.inputs import add_pulses, add_stimulus, levels_of, partner, with_pulse_table
 from odesim.io.light import calibrate_light, clean_light
 from odesim.io.padding import is_noisy
-from odesim.io.rests import add_rests
+from odesim.io.rests import add_rests, precedes
 from odesim.io.roles import Chooser, Roles
 from odesim.io.settings import ReadSettings
 from odesim.io.sweeps import Source, Sweep, quote
@@ -40,12 +40,26 @@ def read_recordings(data: Data, settings: ReadSettings | None = None) -> list[Re
     return _recordings(_read(data, settings or ReadSettings(), strict=True))
 
 
-def read_following(
-    data: Data, settings: ReadSettings, earlier: Data, earlier_settings: ReadSettings
-) -> list[Recording]:
-    """As `read_recordings`, but the first rest counts from the last sweep of `earlier`."""
-    last = _read(earlier, replace(earlier_settings, downsample=1), strict=True)[-1]
-    return _recordings(_read(data, settings, strict=True, after=last))
+@dataclass(frozen=True)
+class Reading:
+    """Recordings, with what a later reading needs to go on from them.
+
+    Attributes:
+        paths: The file of each recording.
+        precedes: Whether the first was recorded before the end of the reading that it goes on from.
+    """
+
+    recordings: list[Recording]
+    paths: list[Path]
+    precedes: bool
+    last: Trace
+
+
+def read_in_turn(data: Data, settings: ReadSettings, after: Reading | None = None) -> Reading:
+    """As `read_recordings`, but the first rest counts from the last sweep of `after`."""
+    traces = _read(data, settings, strict=True, after=after.last if after else None)
+    early = after is not None and precedes(traces[0], after.last)
+    return Reading(_recordings(traces), [t.source.path for t in traces], early, traces[-1])
 
 
 def _recordings(traces: list[Trace]) -> list[Recording]:

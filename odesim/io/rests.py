@@ -31,6 +31,8 @@ def add_rests(
     `after` is the trace that comes before the first, from another reading.
     """
     series = list(traces)
+    for trace in traces:
+        trace.stated_rest_ms = settings.rest_ms
     if after:
         if same := next((one for one in sources if _is_same(one, after.source)), None):
             sweep = same.sweeps[after.source.sweeps.index(after.sweep)]
@@ -57,8 +59,15 @@ def add_rests(
         if last <= first or before.sweep.electrode != trace.sweep.electrode:
             continue
         between = [p for p in places[first + 1 : last] if p[1].electrode == trace.sweep.electrode]
-        if (pause := _pause(before, between, trace, settings)) is not None:
+        measure = _pause_across if before is after else _pause
+        if (pause := measure(before, between, trace, settings)) is not None:
             trace.rest_ms = _rest(pause, before, between, trace)
+
+
+def precedes(trace: Trace, other: Trace) -> bool:
+    """Whether the trace is an earlier sweep of the other's file, from another reading."""
+    own, others = (one.source.sweeps.index(one.sweep) for one in (trace, other))
+    return _is_same(trace.source, other.source) and own < others
 
 
 def _is_same(source: Source, other: Source) -> bool:
@@ -71,7 +80,7 @@ def _rest(pause: float, before: Trace, between: list[_Place], trace: Trace) -> f
         if trace.whole_input is not None:
             trace.source.note(_STIMULATED)
         return None
-    cut = (len(before.sweep) - before.first - before.count) * before.dt + trace.first * trace.dt
+    cut = before.cut_off * before.sweep.dt + trace.first * trace.dt
     return round(pause + cut, 6) if cut else pause
 
 
@@ -99,6 +108,28 @@ def _pause(
     return round(max(pause, 0.0), 6) if -before.sweep.dt < pause < np.inf else None
 
 
+def _pause_across(
+    before: Trace, between: list[_Place], trace: Trace, settings: ReadSettings
+) -> float | None:
+    """`_pause` from one reading to the next. The sweeps skipped at the end of the earlier file keep
+    that file's own rests, whatever is stated of the later one."""
+    skipped = [place for place in between if place[0] is before.source]
+    if settings.rest_ms is None or not skipped:
+        return _pause(before, between, trace, settings)
+    last = replace(before, sweep=skipped[-1][1])
+    lead = _pause(before, skipped[:-1], last, replace(settings, rest_ms=before.stated_rest_ms))
+    if lead is None and trace.source is before.source:  # nothing else is known of this file
+        return _pause(before, between, trace, settings)
+    rest = _pause(last, between[len(skipped) :], trace, settings)
+    if lead is None or rest is None:
+        trace.source.note(
+            f"The rest before {trace.name} is unknown, since {before.source.path.name} ends with "
+            "sweeps that are left out, and does not time them. Set read.rest_ms."
+        )
+        return None
+    return lead + len(last.sweep) * last.sweep.dt + rest
+
+
 def _rests_between(before: Trace, between: list[_Place], trace: Trace) -> bool:
     """Whether the input was at rest in everything that was left out between two traces."""
     if before.whole_input is None or trace.whole_input is None:
@@ -106,10 +137,18 @@ def _rests_between(before: Trace, between: list[_Place], trace: Trace) -> bool:
     resting = 0.0 if trace.dark else trace.whole_input[0]
     if not trace.dark and trace.is_light:
         resting = min(0.0, resting)
-    cuts = before.whole_input[before.first + before.count :], trace.whole_input[: trace.first]
+    cuts = (
+        before.whole_input[len(before.sweep) - before.cut_off :],
+        trace.whole_input[: trace.first],
+    )
     if any((cut != resting).any() for cut in cuts):
         return False
-    return all(_is_at_rest(sweep, trace) for _, sweep in between)
+    # Another file may name its channels otherwise, so its sweeps are compared with its own trace.
+    apart = before.source is not trace.source and before.whole_input[0] == resting
+    return all(
+        _is_at_rest(sweep, before if apart and source is before.source else trace)
+        for source, sweep in between
+    )
 
 
 def _is_at_rest(skipped: Sweep, trace: Trace) -> bool:

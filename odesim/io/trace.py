@@ -41,6 +41,8 @@ class Trace:
     rest_ms: float | None = None
     gap_ms: float | None = None
     repeats: Array | None = None
+    cut_off: int = 0  # how many of the sweep's samples lie after the trace's end
+    stated_rest_ms: float | None = None  # the `read.rest_ms` that it was read with
 
     def take(self, role: str, signal: Signal, settings: ReadSettings) -> None:
         self.signals[role] = signal
@@ -95,6 +97,7 @@ class Trace:
         self.values = {role: values[begin:end].copy() for role, values in self.values.items()}
         self.mask = None if self.mask is None else self.mask[begin:end]
         self.repeats = None if self.repeats is None else self.repeats[:, begin:end]
+        self.cut_off += self.count - end
         self.first, self.count = self.first + begin, end - begin
         if begin:
             self.start = round(self.start + begin * self.dt, 9)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import yaml
 
+from odesim.io import reader
+
 FIT = ("fit", "model=two.yaml", "data=dim.csv", "out=run")
 
 
@@ -14,6 +16,16 @@ def files(write_model, write_step):
     write_model()
     write_step("dim.csv", level=1.0, noise=0.002)
     return write_step("bright.csv", level=5.0, noise=0.02)
+
+
+def write_sweeps(levels):
+    time, random, sweeps = np.arange(1000) / 10, np.random.default_rng(0), []
+    for number, level in enumerate(levels, 1):
+        light = level * ((time >= 10) & (time < 40))
+        current = random.normal(light, 0.01)
+        sweeps.append(np.c_[np.full(1000, number), time, light, current])
+    header = "sweep,time_ms,light,current_nA"
+    np.savetxt("all.csv", np.vstack(sweeps), delimiter=",", header=header, comments="")
 
 
 def test_the_error_is_that_of_the_stored_prediction(odesim, tmp_path, read_result):
@@ -68,21 +80,37 @@ def test_a_stated_rest_comes_before_the_first_validation_sweep_too(odesim, tmp_p
         (["validate_read.sweeps=[5]"], None),  # a lit sweep lies between
         (["validate_read.sweeps=[1]"], None),  # it came first
         (["validate_read.sweeps=[5]", "read.sweeps=[3]"], 100 + 100 + 100),  # a dark one between
+        (["validate_read.sweeps=[5]", "read.sweeps=[3]", "validate_read.rest_ms=60000"], 60200),
+        (["validate=bright.csv", "read.sweeps=[3]", "validate_read.rest_ms=60000"], 60200),
+        (["validate_read.sweeps=[1]", "validate_read.rest_ms=70"], 70),
     ],
 )
 def test_the_first_rest_counts_what_was_left_out(odesim, tmp_path, keys, rest):
-    time, random, sweeps = np.arange(1000) / 10, np.random.default_rng(0), []
-    for number, level in enumerate([1, 2, 3, 0, 5], 1):
-        light = level * ((time >= 10) & (time < 40))
-        current = random.normal(light, 0.01)
-        sweeps.append(np.c_[np.full(1000, number), time, light, current])
-    header = "sweep,time_ms,light,current_nA"
-    np.savetxt("all.csv", np.vstack(sweeps), delimiter=",", header=header, comments="")
-    both = "data=all.csv", "validate=all.csv", "read.rest_ms=100", "fit.artefacts=none"
+    apart = "validate=bright.csv" in keys
+    write_sweeps([1, 2, 3, 0] if apart else [1, 2, 3, 0, 5])
+    both = "data=all.csv", "read.rest_ms=100", "fit.artefacts=none", "fit.starts=1"
+    held_out = "validate_read.sweeps=[]" if apart else "validate=all.csv"
     fitted = [] if "read.sweeps=[3]" in keys else ["read.sweeps=[2]"]
-    odesim.succeeds("fit", "model=two.yaml", "out=run", *both, *fitted, *keys)
+    noted = odesim("fit", "model=two.yaml", "out=run", *both, held_out, *fitted, *keys).err
+    assert ("recorded before the last fitted" in noted) == ("validate_read.sweeps=[1]" in keys)
     about = json.loads(str(np.load(tmp_path / "run/validation/raw/001.npz")["about"]))
     assert about.get("rest_ms") == (rest and pytest.approx(rest))
+
+
+def test_untimed_sweeps_at_the_end_of_the_fitted_file_leave_the_rest_unknown(odesim, tmp_path):
+    write_sweeps([1, 0])
+    held_out = "validate=bright.csv", "validate_read.sweeps=[]", "validate_read.rest_ms=50"
+    keys = "model=two.yaml", "data=all.csv", "read.sweeps=[1]", "fit.starts=1", "out=run"
+    assert "does not time them. Set read.rest_ms" in odesim("fit", *keys, *held_out).err
+    about = json.loads(str(np.load(tmp_path / "run/validation/raw/001.npz")["about"]))
+    assert about.get("rest_ms") is None
+
+
+def test_each_file_is_read_once(odesim, monkeypatch):
+    loaded, load = [], reader.load_sources
+    monkeypatch.setattr(reader, "load_sources", lambda f, *a: loaded.extend(f) or load(f, *a))
+    odesim.succeeds(*FIT, "validate=bright.csv", "fit.starts=1")
+    assert [path.name for path in loaded] == ["dim.csv", "bright.csv"]
 
 
 def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):

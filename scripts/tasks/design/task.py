@@ -23,8 +23,7 @@ def run(job: Job) -> None:
     fitting = fit_settings(config)
     settings = section(config, "design", control.DesignSettings)
     candidate_names(config)
-    recordings = results.load_recordings(config)
-    held_out = validation.load_held_out(config, recordings)
+    recordings, held_out = validation.load(config)
     given = {key: value for key, value in config["stimulus"].items() if value is not None}
     with named_as_typed(config, "stimulus"):
         space = control.StimulusSpace.like(recordings, **given)

@@ -15,8 +15,7 @@ from odesim.scripts.store import results
 def run(job: Job) -> None:
     config = job.config
     settings = fit_settings(config)
-    recordings = results.load_recordings(config)
-    held_out = validation.load_held_out(config, recordings)
+    recordings, held_out = validation.load(config)
     from odesim.fitting.artefacts.description import allowed_for
 
     model = load_model(config["model"])
