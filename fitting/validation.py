@@ -4,18 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from odesim.errors import InputError
 from odesim.fitting.doubts import lacks_rests
 from odesim.fitting.result import Fit, baseline_gap, rmse
+from odesim.fitting.same_sweep import are_same_sweep
 from odesim.io.units import conversion
 from odesim.recording import Array, Recording, SignalLabel
-
-_GLANCE = 64  # samples: two recordings that differ nearly always do so in as many
-_FEWEST_SHARED = 8  # samples
-# A share of the second differences. Noise of their own sets two sweeps apart by over 1 of those.
-_SAME_NOISE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +54,7 @@ def held_out(recordings: Sequence[Recording], fitted: Sequence[Recording]) -> li
         raise InputError("There are no recordings to validate on. Give at least one.")
     unseen = [_in_units_of(fitted[0], one) for one in recordings] if fitted else list(recordings)
     for one in unseen:
-        if seen := next((other for other in fitted if _share_samples(one, other)), None):
+        if seen := next((other for other in fitted if are_same_sweep(one, other)), None):
             raise already_fitted(one, seen)
     return unseen
 
@@ -99,33 +93,6 @@ def _in_units_of(like: Recording, recording: Recording) -> Recording:
     factor, label = converted("output", recording.channel, like.channel)
     output, repeats = factor * recording.output, None if repeats is None else factor * repeats
     return replace(recording, stimulus=stimulus, output=output, channel=label, repeats=repeats)
-
-
-def _share_samples(one: Recording, other: Recording) -> bool:
-    """True if their outputs are copies, on the files' clocks or from their first samples on."""
-    dt = one.stimulus.dt
-    if not math.isclose(dt, other.stimulus.dt, rel_tol=1e-6):
-        return False
-    shift = round((other.stimulus.start - one.stimulus.start) / dt)
-    return any(_are_copies(one.output[max(n, 0) :], other.output[max(-n, 0) :]) for n in {shift, 0})
-
-
-def _are_copies(a: Array, b: Array) -> bool:
-    """But for a subtracted baseline. Where both have the same noise, rounding and the edges of a
-    filter do not hide that."""
-    if (length := min(len(a), len(b))) < _FEWEST_SHARED:
-        return False
-    for step in (max(length // _GLANCE, 1), 1):
-        before, here, after = (a[n : length - 2 + n : step] for n in range(3))
-        with np.errstate(invalid="ignore"):  # masked samples may hold anything
-            apart, jitter = here - b[1 : length - 1 : step], before - 2 * here + after
-        if not (known := np.isfinite(apart) & np.isfinite(jitter)).any():
-            return False
-        apart, size = np.abs(apart[known] - np.median(apart[known])), np.ptp(here[known])
-        same_noise = np.quantile(apart, 0.8) < _SAME_NOISE * np.median(np.abs(jitter[known]))
-        if not same_noise and apart.max() > 1e-6 * size:
-            return False
-    return bool(size)  # two noiseless recordings share any flat stretch
 
 
 def _notes(fit: Fit, unseen: Sequence[Recording], predictions: Sequence[Array]) -> Iterator[str]:

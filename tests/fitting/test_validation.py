@@ -1,9 +1,11 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal
 
 from odesim import Amplifier, InputError, Recording, SignalLabel, Stimulus
 from odesim.fitting import FitSettings, fit, validate
@@ -121,6 +123,45 @@ def test_a_copy_of_a_fitted_sweep_is_refused(ideal, copy):
     one = replace(one, mask=np.arange(len(one)) < 700, repeats=None)
     with pytest.raises(InputError, match="same sweep"):
         held_out([copy(one)], [one])
+
+
+def on_clock(output, dt):
+    return Recording(Stimulus(np.ones(len(output)), dt), output, NANOAMPS)
+
+
+def interpolated(y, dt):
+    return on_clock(np.interp(np.arange(0, 0.1 * len(y), dt), 0.1 * np.arange(len(y)), y), dt)
+
+
+EXPORTS = {
+    "two decimals": lambda y: on_clock(y.round(2) + 0.3, 0.1),
+    "two digits": lambda y: on_clock(np.array([float(f"{v:.2g}") for v in y]), 0.1),
+    "smoothed": lambda y: on_clock(np.convolve(y, np.ones(5) / 5, "same"), 0.1),
+    "every third": lambda y: on_clock(y[1::3], 0.3),
+    "block means": lambda y: on_clock(y[:1440].reshape(-1, 4).mean(axis=1), 0.4),
+    "decimated": lambda y: on_clock(signal.decimate(y, 2, ftype="fir"), 0.2),
+    "upsampled": lambda y: on_clock(signal.resample_poly(y, 2, 1), 0.05),
+    "to 4 kHz": lambda y: interpolated(y, 0.25),
+    "to 12.5 kHz": lambda y: interpolated(y, 0.08),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS.values(), ids=EXPORTS)
+def test_an_export_of_a_sweep_is_refused_and_that_of_its_repeat_is_not(ideal, export):
+    first, second = ideal[1][0].repeats[:2]
+    for pair in itertools.permutations([[export(first)], [on_clock(first, 0.1)]]):
+        with pytest.raises(InputError, match="same sweep"):
+            held_out(*pair)
+    for other in (on_clock(second, 0.1), export(second)):
+        assert len(held_out([export(first)], [other])) == 1
+
+
+def test_noiseless_responses_of_two_sizes_are_no_copies():
+    time = 0.1 * np.arange(4000)
+    for shape in (1 - np.exp(-time / 50), np.sin(time), time > 100):
+        for step in (1, 2):
+            larger = on_clock(1.1 * shape[::step], 0.1 * step)
+            assert len(held_out([larger], [on_clock(1.0 * shape, 0.1)])) == 1
 
 
 def test_another_repeat_of_the_same_stimulus_is_no_copy(ideal):
