@@ -10,20 +10,36 @@ from odesim.errors import InputError
 from odesim.io import ReadSettings
 from odesim.io.reader import Reading, read_in_turn
 from odesim.recording import Recording
+from odesim.scripts.cross_validation import Protocol, cross_validate, find_protocols
 from odesim.scripts.report.blocks import quantity
 from odesim.scripts.store import results
 from odesim.scripts.store.run_folder import VALIDATION, RunFolder
 
 if TYPE_CHECKING:
     from odesim.fitting import Fit
+    from odesim.models.base import Model
 
 # A ranking is questioned where its first errs by this many times what another does.
 _CLEARLY_WORSE = 1.05
 
 
 @dataclass(frozen=True)
+class HeldOut:
+    """What the fits are to predict.
+
+    Attributes:
+        recordings: Those of `validate=`.
+        protocols: Those of `cross_validate=true`, whose fits take the `seed`.
+    """
+
+    recordings: Sequence[Recording]
+    protocols: Sequence[Protocol]
+    seed: int
+
+
+@dataclass(frozen=True)
 class Scores:
-    """What validation adds to a task's result. All of it is empty without `validate=`.
+    """What validation adds to a task's result. All of it is empty unless it was asked for.
 
     Attributes:
         of_fits: The entries to put beside each model's `rmse`, by its name.
@@ -36,16 +52,16 @@ class Scores:
     of_run: Mapping[str, Any] = field(default_factory=dict)
 
 
-def load(config: Mapping[str, Any]) -> tuple[list[Recording], list[Recording]]:
-    """The recordings of `data=`, and those of `validate=`, if any, checked against them."""
+def load(config: Mapping[str, Any]) -> tuple[list[Recording], HeldOut]:
+    """The recordings of `data=`, and what their fits are to predict, checked against them."""
     own = {key: value for key, value in config["validate_read"].items() if value is not None}
     if own and config["validate"] is None:
         raise InputError(f"validate_read.{next(iter(own))} is set alone. Set validate= too.")
     data = read_in_turn(config["data"], ReadSettings(**config["read"]))
     results.announce(results.reader_notes(data.recordings))
-    if config["validate"] is None:
-        return data.recordings, []
-    return data.recordings, _read_held_out(config, own, data).recordings
+    later = [] if config["validate"] is None else [_read_held_out(config, own, data)]
+    protocols = find_protocols([data, *later]) if config["cross_validate"] else []
+    return data.recordings, HeldOut(later[0].recordings if later else [], protocols, config["seed"])
 
 
 def _read_held_out(config: Mapping[str, Any], own: dict[str, Any], data: Reading) -> Reading:
@@ -99,9 +115,20 @@ def _out_of_turn(first: Recording, rest_ms: float | None) -> Recording:
 
 
 def store_scores(
+    folder: RunFolder, held_out: HeldOut, models: Sequence["Model"], fits: Mapping[str, "Fit"]
+) -> Scores:
+    """Score the `fits`, which are in the order of rank. `models` are as they were before them."""
+    scores = _store_predictions(folder, held_out.recordings, fits)
+    if not held_out.protocols:
+        return scores
+    tables = cross_validate(held_out.protocols, models, fits, held_out.seed)
+    return replace(scores, of_run={**scores.of_run, "cross_validation": tables})
+
+
+def _store_predictions(
     folder: RunFolder, recordings: Sequence[Recording], fits: Mapping[str, "Fit"]
 ) -> Scores:
-    """Predict the recordings with each fit, and store both. `fits` are in the order of rank."""
+    """Predict the recordings with each fit, and store both."""
     if not recordings:
         return Scores()
     from odesim.fitting import validate

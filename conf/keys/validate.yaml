@@ -1,5 +1,6 @@
 # @package _global_
 validate: null  # DATA: other recordings of the cell, which are predicted and not fitted
+cross_validate: false  # also fit to each protocol of data and validate alone, and predict the others
 
 validate_read:
   sweeps: null  # VALUE: read.sweeps for those (this and the next eight default to their read.* key)

@@ -5,6 +5,7 @@ from typing import Any
 
 from odesim.recording import Array
 from odesim.scripts.report.blocks import Block, Figure, Heading, Text, quantity
+from odesim.scripts.report.protocols import protocol_blocks
 from odesim.scripts.report.traces import TracePlot
 from odesim.scripts.store.run_folder import VALIDATION, RunFolder
 
@@ -39,7 +40,8 @@ def recording_figures(
 def validation_blocks(
     folder: RunFolder, result: Mapping[str, Any], names: list[str]
 ) -> Iterator[Block]:
-    """The recordings of `validate=` under their predictions, if the run had any."""
+    """The recordings of `validate=` under their predictions, and the tables of protocols, if
+    the run had any."""
     if entries := result.get("validation"):
         lead = "These recordings were not fitted. The traces are predictions."
         yield Heading("Validation", lead)
@@ -48,6 +50,7 @@ def validation_blocks(
             for number, entry in enumerate(entries, 1)
         }
         yield from recording_figures(folder, names, labels, VALIDATION)
+    yield from protocol_blocks(result)
 
 
 def errors_caption(errors: Mapping[str, float | None], unit: str) -> str:

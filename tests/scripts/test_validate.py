@@ -1,6 +1,7 @@
 """`validate=DATA`, on the two-state model's closed form."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -139,6 +140,55 @@ def test_a_protocol_of_its_own(odesim, tmp_path, read_result, files):
 def test_what_cannot_validate_is_refused_before_the_fit(odesim, tmp_path, keys, said):
     assert said in odesim.refuses(*FIT, *keys)
     assert not (tmp_path / "run").exists()
+
+
+def test_each_protocols_fit_predicts_the_others(odesim, tmp_path, read_result, files):
+    """The bright sweep is of a cell with 1.5 times the conductance, which the dim fit misses by a
+    third of its size. Only the conductance is free, so each error follows from the traces."""
+    model = yaml.safe_load((tmp_path / "two.yaml").read_text(encoding="utf-8"))
+    values = model["parameters"]
+    model["parameters"] = {k: {"value": v, "fixed": k != "g"} for k, v in values.items()}
+    (tmp_path / "two.yaml").write_text(yaml.safe_dump(model), encoding="utf-8")
+    header = "time_ms,light,current_nA"
+    np.savetxt("bright.csv", files * [1, 1, 1.5], delimiter=",", header=header, comments="")
+    dim = np.loadtxt("dim.csv", delimiter=",", skiprows=1)[:, 2]
+    size = [np.sqrt(np.mean(y**2)) for y in (dim, files[:, 2])]
+    expected = [[0.002, np.hypot(0.5 * size[1], 0.03)], [0.5 * size[0], 0.03]]
+
+    both = "fit", "model=two.yaml", "data=[dim.csv,bright.csv]", "out=run"
+    for keys in (both, (*FIT, "validate=bright.csv")):
+        printed = odesim.succeeds(
+            *keys, "cross_validate=true", "fit.artefacts=none", "overwrite=true"
+        )
+        found = read_result(tmp_path / "run")["cross_validation"]
+        first, second = found["fits"]["two"]
+        assert found["protocols"] == ["dim.csv", "bright.csv"]
+        assert np.array([first["rmse"], second["rmse"]]) == pytest.approx(np.array(expected), 0.05)
+        assert second["parameters"]["g"] == pytest.approx(1.5 * values["g"], rel=0.01)
+    assert re.search(rf"bright.csv +{second['rmse'][0]:.3g} +{second['rmse'][1]:.3g}\n", printed)
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert f"{second['rmse'][0]:.3g}" in page
+    assert all("wider than any interval" in text for text in (printed, page))
+
+
+def test_repeats_are_one_protocol_and_a_dark_one_is_only_predicted(
+    odesim, tmp_path, read_result, write_step
+):
+    write_step("dark.csv", level=0.0, noise=0.01)
+    table = np.loadtxt("dim.csv", delimiter=",", skiprows=1)
+    table[:, 2] += np.random.default_rng(5).normal(0, 0.002, len(table))
+    np.savetxt("again.csv", table, delimiter=",", header="time_ms,light,current_nA", comments="")
+    keys = "cross_validate=true", "fit.starts=1", "fit.artefacts=none", "design.iterations=1"
+    keys += "candidates=[two.yaml,opsin3]", "out=run", "read.input=light"
+    assert "needs two protocols" in odesim.refuses("design", *keys, "data=[dim.csv,again.csv]")
+    odesim.succeeds("design", *keys, "data=[dim.csv,dark.csv,again.csv]")
+    result = read_result(tmp_path / "run")
+    found = result["cross_validation"]
+    assert found["protocols"] == ["dim.csv and 1 more", "dark.csv"]
+    assert list(found["fits"]) == result["ranking"]
+    lit, dark = found["fits"]["two"]
+    assert (lit["rmse"][1], dark["rmse"]) == (pytest.approx(0.01, rel=0.1), [None, None])
+    assert "dark.csv cannot be fitted alone" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
 def test_the_published_herg_values_predict_the_action_potentials(

@@ -37,7 +37,8 @@ def run(job: Job) -> None:
         comparison = control.compare(models, recordings, fitting, seed=seed, progress=say)
         fits = comparison.fits
         say(comparison.sentence)
-        scores = validation.store_scores(folder, held_out, {n: fits[n] for n in comparison.ranking})
+        ranked = {name: fits[name] for name in comparison.ranking}
+        scores = validation.store_scores(folder, held_out, models, ranked)
         uncertainties = {name: uncertainty(fit, recordings) for name, fit in fits.items()}
         rivals = [fits[name] for name in comparison.contenders]
         sharpening = settings.criterion == "precision"

@@ -25,7 +25,7 @@ def run(job: Job) -> None:
         uncertainty = fitting.uncertainty(fitted, recordings)
         save_model(fitted.model, folder.file("fitted.yaml"))
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
-        scores = validation.store_scores(folder, held_out, {model.name: fitted})
+        scores = validation.store_scores(folder, held_out, [model], {model.name: fitted})
 
         unit = recordings[0].channel.unit
         plain = fitted.without_artefacts(recordings)
