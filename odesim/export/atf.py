@@ -5,18 +5,24 @@ import re
 import numpy as np
 
 from odesim.errors import InputError, check_number
-from odesim.io import limits, write_atomically
+from odesim.io import limits, names, write_atomically
 from odesim.io.clock import resample_held
 from odesim.io.files import PathLike
-from odesim.recording import Array, Stimulus
+from odesim.io.formats.protocol import HELD_PART
+from odesim.io.sizes import is_of_a_cell
+from odesim.recording import Array, SignalLabel, Stimulus
 
-_HELD_PART = 64  # Clampex stays at the holding level for the first and last 64th of a sweep
 
-
-def write_atf(path: PathLike, stimulus: Stimulus, *, dt: float | None = None) -> str:
+def write_atf(
+    path: PathLike, stimulus: Stimulus, *, dt: float | None = None, holding: float | None = None
+) -> str:
     """Write one sweep, at the step `dt` in ms if given. Returns how to set up the protocol.
 
     Where Clampex's holding periods would hide some of the stimulus, rest is added before or after.
+
+    Args:
+        holding: The level at rest, in the stimulus's unit. By default light rests in the dark, and
+            a potential or a current at its first sample.
     """
     values = stimulus.input
     if values.ndim > 1:
@@ -26,7 +32,9 @@ def write_atf(path: PathLike, stimulus: Stimulus, *, dt: float | None = None) ->
         count = int(np.ceil(stimulus.duration / dt - 1e-6))
         values = resample_held(values, stimulus.dt, 0.0, dt, count)
     dt = dt or stimulus.dt
-    rest = 0.0 if values.min() >= 0 else float(values[0])  # darkness, or the holding potential
+    if holding is not None:
+        check_number("holding", holding)
+    rest = _resting_level(stimulus) if holding is None else holding
     before, after = _margins(values, rest)
     values = np.pad(values, (before, after), constant_values=rest)
     setup = f"Play {len(values)} samples at {1000 / dt:.6g} Hz from a holding level of {rest:g}."
@@ -50,6 +58,17 @@ def write_atf(path: PathLike, stimulus: Stimulus, *, dt: float | None = None) ->
     return setup
 
 
+def _resting_level(stimulus: Stimulus) -> float:
+    values, channel = stimulus.input, stimulus.channel
+    electrical = names.quantity(channel) or names.is_command(channel)
+    clamped = electrical and not names.is_light(channel) and is_of_a_cell(channel, values)
+    background = values[0] == values[-1] == values.min() < values.max()
+    # An input in plain volts that is not named may be a faint LED's drive.
+    unnamed = channel.unit == "V" and not names.quantity(SignalLabel(channel.name))
+    clamped = clamped and (not unnamed or names.is_command(channel))
+    return float(values[0]) if clamped or background or values.min() < 0 else 0.0
+
+
 def _margins(values: Array, rest: float) -> tuple[int, int]:
     """The samples to add at each end, so that a 64th of the whole is at rest there."""
     active = np.flatnonzero(values != rest)
@@ -58,7 +77,7 @@ def _margins(values: Array, rest: float) -> tuple[int, int]:
     resting = int(active[0]), len(values) - 1 - int(active[-1])
     before = after = 0
     while True:
-        held = (len(values) + before + after) // _HELD_PART
+        held = (len(values) + before + after) // HELD_PART
         if resting[0] + before >= held <= resting[1] + after:
             return before, after
         before, after = (max(0, held - samples) for samples in resting)

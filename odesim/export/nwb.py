@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -11,13 +12,27 @@ from typing import Any
 import numpy as np
 
 from odesim import __version__
-from odesim.errors import InputError
+from odesim.errors import InputError, check_choice
 from odesim.io import names, write_atomically
 from odesim.io.files import PathLike
 from odesim.io.units import conversion
 from odesim.recording import Array, Recording, SignalLabel
 
 _GAP_S = 1.0  # the pause that stands in for an unknown one
+# How NWB says that these are not known. An age of "P0D/" is 0 days or more.
+_UNKNOWN_SUBJECT = {"id": "unknown", "species": None, "sex": "U", "age": "P0D/"}
+_NUMBER = r"\d+(\.\d+)?"
+_DURATION = "P(?=.)" + "".join(f"({_NUMBER}{u})?" for u in "YMWD") + f"(T{_NUMBER}H)?"
+# What archives accept for each field, and an example.
+_SUBJECT_FORMS = {
+    "id": (r"[^/\\]+", "mouse12"),
+    "species": (
+        r"[A-Z][a-z]+ [a-z]+|http://purl\.obolibrary\.org/obo/NCBITaxon_\d+",
+        "Mus musculus",
+    ),
+    "sex": ("[MFUO]", "M, F, U (unknown) or O (other)"),
+    "age": (f"{_DURATION}(/({_DURATION})?)?", "P21D for 21 days, or P3W/P5W for a range"),
+}
 
 
 def write_nwb(
@@ -28,6 +43,8 @@ def write_nwb(
     documents: Mapping[str, str] | None = None,
     description: str = "Recordings exported by odesim.",
     started: datetime | None = None,
+    subject: Mapping[str, str | None] | None = None,
+    cell: str | None = None,
 ) -> None:
     """Write each recording as a sweep. `read_recordings` gives them back, masks included.
 
@@ -38,6 +55,12 @@ def write_nwb(
         predictions: For each recording, the outputs of models by their names.
         documents: Texts to keep beside the data by their names, such as model files.
         started: When the session began; by default, now.
+        subject: The animal or donor, with any of the keys "id", "species" (in Latin), "sex" (M, F,
+            U or O) and "age" (in ISO 8601, such as "P21D"). The others are written as unknown.
+        cell: What the lab calls the cell.
+
+    Raises:
+        InputError: If there is no recording, or `subject` has a value that archives refuse.
     """
     import h5py
     from pynwb import NWBHDF5IO, NWBFile
@@ -50,6 +73,7 @@ def write_nwb(
         session_start_time=(started or datetime.now()).astimezone(),
         notes=f"Written by odesim {__version__}. A pause before a sweep is nominal unless the "
         'comments of that sweep say "timed": true.',
+        subject=_subject(subject or {}),
     )
     device = nwb.create_device(name="amplifier", description="Not known to odesim.")
     corner, *others = {r.amplifier.filter_hz if r.amplifier else None for r in recordings}
@@ -57,6 +81,7 @@ def write_nwb(
         name="electrode",
         description="Not known to odesim.",
         device=device,
+        cell_id=str(cell or "unknown"),
         filtering=f"Low-pass at {corner:g} Hz" if corner and not others else None,
     )
     begin = 0.0
@@ -77,6 +102,19 @@ def write_nwb(
     with h5py.File(buffer, "w") as file, NWBHDF5IO(file=file, mode="w") as writer:
         writer.write(nwb)
     write_atomically(path, buffer.getvalue())
+
+
+def _subject(given: Mapping[str, str | None]) -> Any:
+    from pynwb.file import Subject
+
+    fields = dict(_UNKNOWN_SUBJECT)
+    for key, value in given.items():
+        check_choice("key of the subject", key, fields)
+        pattern, example = _SUBJECT_FORMS[key]
+        if value is not None and not re.fullmatch(pattern, str(value)):
+            raise InputError(f"subject.{key} is {value!r}. Set it to one such as {example}.")
+        fields[key] = fields[key] if value is None else str(value)
+    return Subject(subject_id=fields.pop("id"), **fields)
 
 
 def _count_repeats(recording: Recording) -> int:

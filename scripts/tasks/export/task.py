@@ -37,24 +37,27 @@ def run(job: Job) -> None:
 def _make_files(place: Path, stored: RunFolder | None, config: dict[str, Any]) -> dict[str, str]:
     """Each file's name, and how to use it."""
     files = {}
+    about = {"subject": config["subject"], "cell": config["cell"]}
     models, stimulus, unit = [], None, config["unit"]
     if stored:
         models = [*stored.path.glob("fitted.yaml"), *sorted(stored.path.glob("models/*.yaml"))]
         # Clampex plays volts, so the drive goes before the light where a run has both.
         designed = (stored.path / name for name in ("next_drive.csv", "next_stimulus.csv"))
         stimulus = next((path for path in designed if path.exists()), None)
-        files["run.nwb"] = _write_run(place / "run.nwb", stored, models)
+        files["run.nwb"] = _write_run(place / "run.nwb", stored, models, about)
         unit = unit or stored.read_recording(1).channel.unit
     if config["model"] and not unit:
         unit = _unit_of_run(Path(config["model"]))
     settings = ReadSettings(**config["read"])
     if config["data"]:
         recordings = load_recordings(config)
-        write_nwb(place / "data.nwb", recordings)
+        write_nwb(place / "data.nwb", recordings, **about)
         files["data.nwb"] = f"{_sweeps(len(recordings))}, as read with the read.* keys."
     if path := config["stimulus"] or stimulus:
         given = read_stimulus(path, settings if config["stimulus"] else None)
-        files["stimulus.atf"] = write_atf(place / "stimulus.atf", given, dt=config["dt"])
+        files["stimulus.atf"] = write_atf(
+            place / "stimulus.atf", given, dt=config["dt"], holding=config["holding"]
+        )
     for source in [config["model"]] if config["model"] else models:
         model = read_declaration(source)
         if not isinstance(model, SchemeDeclaration):
@@ -81,7 +84,7 @@ def _unit_of_run(model: Path) -> str:
     return ""
 
 
-def _write_run(path: Path, stored: RunFolder, models: list[Path]) -> str:
+def _write_run(path: Path, stored: RunFolder, models: list[Path], about: dict[str, Any]) -> str:
     started = stored.manifest.get("started")
     numbers = range(1, stored.count_recordings() + 1)
     if not numbers:
@@ -103,6 +106,7 @@ def _write_run(path: Path, stored: RunFolder, models: list[Path]) -> str:
         },
         description=str(result.get("summary") or f"A run of odesim {stored.manifest['task']}."),
         started=datetime.fromisoformat(started) if started else None,
+        **about,
     )
     return f"{_sweeps(len(numbers))}, with the run's settings and results."
 

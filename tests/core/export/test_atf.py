@@ -45,3 +45,23 @@ def test_a_name_cannot_break_the_header(tmp_path):
     write_atf(tmp_path / "a.atf", Stimulus(LIGHT, 0.1, channel=Channel('="a"\t\nb', "µW/mm²")))
     atf = pyabf.ATF(tmp_path / "a.atf")
     assert (atf.channelNames, atf.sweepLabelY) == (["__a___b"], "Trace #1 (uW/mm2)")
+
+
+@pytest.mark.parametrize(
+    ("channel", "levels", "options", "holding"),
+    [
+        (Channel("voltage", "mV"), [40, 0, 20], {}, 40),
+        (Channel("command", "V"), [0.04, 0, 0.04], {}, 0.04),
+        (Channel("I", "pA"), [50, 200, 0], {}, 50),
+        (Channel("LED", "V"), [0.2, 0, 0.2], {}, 0),
+        (Channel("IN 2", "V"), [0.2, 0, 0.2], {}, 0),
+        (Channel("light"), [1, 3, 1], {}, 1),
+        (Channel("u"), [40, 0, 40], {"holding": 40}, 40),
+    ],
+)
+def test_a_holding_level_above_zero_is_kept(tmp_path, channel, levels, options, holding):
+    stimulus = Stimulus(np.repeat(levels, 200), 0.1, channel=channel)
+    setup = write_atf(tmp_path / "a.atf", stimulus, **options)
+    played = pyabf.ATF(tmp_path / "a.atf").sweepY
+    assert f"holding level of {holding:g}." in setup
+    assert played[[0, -1]] == pytest.approx([holding, holding])

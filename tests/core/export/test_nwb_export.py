@@ -2,6 +2,7 @@ import numpy as np
 import pynwb
 import pytest
 
+from odesim.errors import InputError
 from odesim.export import write_nwb
 from odesim.io import read_recordings
 from odesim.recording import Channel, Recording, Stimulus
@@ -49,3 +50,28 @@ def test_the_file_is_valid_and_reads_back_equal(tmp_path, input, output, kinds):
             nwb.processing["predictions"]["model_002"].data, predictions[1]["model"]
         )
         assert nwb.scratch["models_a.yaml"].data == "name: é"
+
+
+MOUSE = {"id": "m12", "species": "Mus musculus", "sex": "F", "age": "P21D"}
+
+
+@pytest.mark.parametrize(("subject", "rules"), [(None, None), (MOUSE, "dandi")])
+def test_nwbinspector_finds_nothing_critical(tmp_path, subject, rules):
+    from nwbinspector import Importance, inspect_nwbfile, load_config
+
+    light = sweep(50, 0.1, Channel("LED", "V"), Channel("I", "nA"))
+    clamp = sweep(60, 0.1, Channel("V", "mV"), Channel("I", "nA"))
+    path, predictions = tmp_path / "a.nwb", [{"model": light.output}]
+    write_nwb(path, [light, clamp], predictions=predictions, subject=subject, cell=subject and "c3")
+    config = load_config(rules) if rules else None
+    assert not list(inspect_nwbfile(path, config=config, importance_threshold=Importance.CRITICAL))
+    with pynwb.NWBHDF5IO(path) as io:
+        nwb = io.read()
+        found = nwb.subject.subject_id, nwb.subject.sex, nwb.icephys_electrodes["electrode"].cell_id
+    assert found == (("m12", "F", "c3") if subject else ("unknown", "U", "unknown"))
+
+
+@pytest.mark.parametrize("subject", [{"age": "21 days"}, {"species": "mouse"}, {"weight": "2 g"}])
+def test_a_subject_that_archives_would_refuse_is_refused(tmp_path, subject):
+    with pytest.raises(InputError, match="subject"):
+        write_nwb(tmp_path / "a.nwb", [sweep(50, 0.1, Channel("u"), Channel("y"))], subject=subject)
