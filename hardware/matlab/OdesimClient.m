@@ -35,6 +35,10 @@ classdef OdesimClient < handle
             end
             obj.url = regexprep(char(url), '/+$', '');
             obj.token = char(token);
+            if isempty(regexp(obj.url, '^https?://[^\s/]+(/\S*)?$', 'once'))
+                error('odesim:request', ['"%s" is no address. Give the one that "odesim serve" ' ...
+                    'prints, such as http://127.0.0.1:8765.'], obj.url);
+            end
         end
 
         function stimulus = ask(obj)
@@ -114,6 +118,10 @@ classdef OdesimClient < handle
                         reply = jsondecode(webwrite(address, 'json', body, options));
                     end
                 catch failure
+                    if ~obj.mayPass(failure)
+                        error('odesim:request', ['The request to %s cannot succeed (%s). Check ' ...
+                            'the address and the token.'], obj.url, failure.message);
+                    end
                     reply = struct('error', failure.message, 'status', 503);
                 end
                 if ~isfield(reply, 'error')
@@ -127,6 +135,14 @@ classdef OdesimClient < handle
                 end
                 pause(0.25);
             end
+        end
+
+        function tf = mayPass(obj, failure)
+            % Whether the network or the server failed, so that waiting can help. MATLAB says so in
+            % the identifier, and Octave in curl's words, which leave out an HTTP status.
+            text = [failure.identifier ' ' strrep(failure.message, obj.url, '')];
+            tf = ~isempty(regexpi(text, ['connect|timeout|timed out|CopyContent|HTTP(5..|408)|' ...
+                'response code|empty reply|returned nothing|receiving|sending|transfer'], 'once'));
         end
     end
 end

@@ -10,6 +10,7 @@ classdef OdesimSymphonyProtocol < symphonyui.core.Protocol
         led = 'Blue LED'                  % The LED's device, driven in volts
         amp = 'Amp'                       % The amplifier's device, in voltage clamp
         maxVolts = 10                     % The most that the LED may be given
+        keepFolder = pwd                  % Where sweeps that odesim did not take are saved
     end
 
     properties (Hidden, Transient)
@@ -21,6 +22,10 @@ classdef OdesimSymphonyProtocol < symphonyui.core.Protocol
     methods
         function prepareRun(obj)
             prepareRun@symphonyui.core.Protocol(obj);
+            % Between epochs, while odesim computes, Symphony plays each device's background.
+            device = obj.rig.getDevice(obj.led);
+            device.background = symphonyui.core.Measurement(0, 'V');
+            device.applyBackground();
             obj.client = OdesimClient(obj.server);
             obj.stimulus = obj.client.ask();
             obj.sweeps = [];
@@ -54,9 +59,7 @@ classdef OdesimSymphonyProtocol < symphonyui.core.Protocol
             [current, unit] = response.getData();
             obj.sweeps(end + 1, :) = current;
             if size(obj.sweeps, 1) == obj.stimulus.repeats
-                obj.client.tell(obj.sweeps, 'unit', unit);
-                obj.sweeps = [];
-                obj.stimulus = obj.client.ask();
+                obj.handOver(unit);
             end
             % Last, since this counts the epoch as completed and so lets the next be prepared.
             completeEpoch@symphonyui.core.Protocol(obj, epoch);
@@ -83,6 +86,39 @@ classdef OdesimSymphonyProtocol < symphonyui.core.Protocol
             completeRun@symphonyui.core.Protocol(obj);
             if ~isempty(obj.client) && ~isempty(obj.client.verdict)
                 disp(obj.client.verdict.summary);
+            end
+        end
+    end
+
+    methods (Access = private)
+        function handOver(obj, unit)
+            % An error here would end the run before Symphony has stored the epoch. So a failure
+            % only warns, and the run then ends in the ordinary way.
+            kept = struct('sweeps', obj.sweeps, 'unit', unit, 'stimulus', obj.stimulus);
+            obj.sweeps = [];
+            obj.stimulus = [];
+            try
+                obj.client.tell(kept.sweeps, 'unit', unit);
+            catch failure
+                warning('odesim:unsent', 'odesim did not take the sweeps: %s %s', ...
+                    failure.message, obj.keep(kept));
+                return
+            end
+            try
+                obj.stimulus = obj.client.ask();
+            catch failure
+                warning('odesim:ended', 'The run ends: %s', failure.message);
+            end
+        end
+
+        function said = keep(obj, kept)
+            file = fullfile(obj.keepFolder, sprintf('odesim_round%d_%s.mat', ...
+                kept.stimulus.round, datestr(now, 'yyyymmdd_HHMMSS')));
+            try
+                save(file, '-struct', 'kept', '-v7');
+                said = ['They are in ' file '.'];
+            catch
+                said = 'They are only in Symphony''s file, since keepFolder cannot be written.';
             end
         end
     end

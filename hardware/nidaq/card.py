@@ -5,7 +5,7 @@ import os
 import tempfile
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,26 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from odesim.hardware.nidaq.driver import Driver  # first, since it explains a missing client
+from odesim.hardware.nidaq.driver import (
+    Driver,
+    is_about_settings,
+)  # first: it explains a missing client
 
 # isort: split
-from nidaqmx.constants import AcquisitionType, TerminalConfiguration
+from nidaqmx.constants import AcquisitionType, TaskMode, TerminalConfiguration
 from nidaqmx.stream_readers import AnalogSingleChannelReader
-from nidaqmx.stream_writers import AnalogSingleChannelWriter
+from nidaqmx.stream_writers import AnalogSingleChannelWriter, DigitalSingleChannelWriter
 
 from odesim.hardware.nidaq.settings import NidaqSettings
 from odesim.hardware.rig import RigError
 from odesim.hardware.signals import uninterrupted
 from odesim.recording import Array
 
-_ROLES = ("output", "input", "level")
+_ROLES = ("output", "input", "level", "trigger")
 _MOST_AT_ONCE = 250_000  # samples; a gRPC message holds 4 MB
 _READ_S = 0.1  # Python takes a signal only between two calls of the driver
 _PATIENCE_S = 5.0
+_SLOW_HZ = 1000.0  # every card with a clock has this rate
 _SAFETY_TRIES = 3
 
 
@@ -57,8 +61,12 @@ def opened(settings: NidaqSettings) -> Iterator["Card"]:
 
 
 class Card:
+    """`input_range_v` is the range that the card chose for its last task, which may be wider than
+    the one that was asked for."""
+
     def __init__(self, settings: NidaqSettings) -> None:
         self.settings = settings
+        self.input_range_v = settings.input_range_v
         self.driver = Driver(settings.server)
         self._command_moved = False
 
@@ -97,12 +105,39 @@ class Card:
                 raise RigError(f"{' '.join(failed)} {cause}") from cause
 
     def rate(self, wanted_hz: float, *, command: bool = False) -> float:
-        """The nearest rate that the card's clock can make, for the LED or for the `command`."""
+        """The nearest rate that the card's clock can make, for the LED or for the `command`.
+
+        It also commits the tasks without starting them. Only then does the driver reserve the
+        card and route the trigger, so a fault in either shows before anything is played.
+        """
+        how = self.settings
+        rest = (how.holding_mv or 0) / how.holding_gain if command else 0.0
         with (
-            self.driver.explained(self.settings.device),
-            self._tasks(wanted_hz, 2, command) as (_, _, rate),
+            self.driver.explained(how.device),
+            self._tasks(wanted_hz, 2, command) as (output, amplifier, rate),
+            self._starter(),
         ):
+            _write(output, np.full(2, rest))
+            for task in (amplifier, output):
+                task.control(TaskMode.TASK_COMMIT)
             return rate
+
+    def fastest_command(self, rates_hz: Iterable[float]) -> float | None:
+        """The first of these rates at which the card can command the amplifier, or None."""
+        self._command_moved = True  # a card may change an output's range as it commits
+        try:
+            for wanted_hz in rates_hz:
+                try:
+                    return self.rate(wanted_hz, command=True)
+                except RigError as error:
+                    if error.__cause__ and not is_about_settings(error):
+                        raise
+            self.rate(_SLOW_HZ, command=True)  # if this fails too, the cause was not the rate
+        except BaseException:
+            self.make_safe()
+            raise
+        self.make_safe()
+        return None
 
     def sweep(self, volts: Array, rate_hz: float, not_before: float = 0.0) -> tuple[Array, float]:
         """Play `volts` to the LED, no sooner than that time on the monotonic clock.
@@ -131,18 +166,33 @@ class Card:
         with (
             self.driver.explained(self.settings.device),
             self._tasks(rate_hz, len(waveform), command) as (output, amplifier, _),
+            self._starter() as fire,
         ):
-            _write(output, waveform)
+            _write(output, np.pad(waveform, (0, len(waveform) % 2), mode="edge"))
             time.sleep(max(not_before - time.monotonic(), 0))
-            output.start()  # it waits for the input's trigger
+            output.start()  # it waits for its trigger
             began = time.monotonic()
             amplifier.start()
+            fire()
             acquired = _read(amplifier, len(waveform), rate_hz)
             output.wait_until_done(_PATIENCE_S)
         return acquired, began
 
     def _task(self, role: str) -> Any:
         return self.driver.task(f"odesim {self.settings.device.lower()} {role}")
+
+    @contextmanager
+    def _starter(self) -> Iterator[Callable[[], None]]:
+        """Gives what starts the armed tasks: a rising edge on the trigger's wire, if it has one."""
+        how = self.settings
+        if how.trigger is None:
+            yield lambda: None  # the input has started, and the output with it
+            return
+        with self._task("trigger") as task:
+            task.do_channels.add_do_chan(f"{how.device}/{how.trigger_line}")
+            line = DigitalSingleChannelWriter(task.out_stream)
+            line.write_one_sample_one_line(False, _PATIENCE_S)
+            yield lambda: line.write_one_sample_one_line(True, _PATIENCE_S)
 
     @contextmanager
     def _tasks(
@@ -155,24 +205,30 @@ class Card:
             reach_mv = abs(how.holding_mv or 0) + abs(how.test_pulse_mv)
             high = min(reach_mv, how.most_command_mv) / how.holding_gain
             channel, low = how.holding_channel, -high
-        finite = {"sample_mode": AcquisitionType.FINITE, "samps_per_chan": samples}
+        finite = AcquisitionType.FINITE
         with self._task("input") as amplifier, self._task("output") as output:
-            amplifier.ai_channels.add_ai_voltage_chan(
+            sensed = amplifier.ai_channels.add_ai_voltage_chan(
                 f"{device}/{how.input_channel}",
                 terminal_config=TerminalConfiguration[how.terminal.upper()],
                 min_val=-how.input_range_v,
                 max_val=how.input_range_v,
             )
-            amplifier.timing.cfg_samp_clk_timing(wanted_hz, **finite)
+            amplifier.timing.cfg_samp_clk_timing(
+                wanted_hz, sample_mode=finite, samps_per_chan=samples
+            )
+            self.input_range_v = sensed.ai_max
             rate = amplifier.timing.samp_clk_rate
             output.ao_channels.add_ao_voltage_chan(f"{device}/{channel}", min_val=low, max_val=high)
-            output.timing.cfg_samp_clk_timing(rate, **finite)
+            even = samples + samples % 2  # some cards take no other buffer (error -200692)
+            output.timing.cfg_samp_clk_timing(rate, sample_mode=finite, samps_per_chan=even)
             if not math.isclose(plays_at := output.timing.samp_clk_rate, rate, rel_tol=1e-9):
                 raise RigError(
                     f"{device} would read at {rate:.9g} Hz but play at {plays_at:.9g} Hz. Set a "
                     "round hardware.rate_hz, such as 10000."
                 )
-            output.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{device}/ai/StartTrigger")
+            source = f"/{device}/{how.trigger or 'ai/StartTrigger'}"
+            for task in (output, amplifier) if how.trigger else (output,):
+                task.triggers.start_trigger.cfg_dig_edge_start_trig(source)
             yield output, amplifier, rate
 
 

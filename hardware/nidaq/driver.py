@@ -21,21 +21,32 @@ _CALL_LIMIT_S = 15.0  # above the longest time-out that a call is given
 _REHEARSE = "To rehearse without a card, add hardware.simulate=true."
 _UNPLUGGED = "{device} no longer answers. Check its cable and power, and reset it in NI MAX."
 _NO_ROUTE = (
-    "{device} cannot start its output from its input's trigger. Use a card with hardware-timed "
-    "analog output, and both channels on that card."
+    "{device} has no route for its start trigger. A USB-6001, 6002 or 6003 needs a wire from P0.0 "
+    "to PFI 0, and hardware.trigger=PFI0. Otherwise use both channels on one card."
 )
+_BUSY_COMPUTER = (
+    "Plug a USB card straight into the computer, close other programs, or lower hardware.rate_hz."
+)
+_TOO_FAST = "{device} cannot run that fast ({detail}). Lower hardware.rate_hz."
 _MEANINGS = {
     -50103: "{device} is in use. Close the program that holds it, such as Clampex, Symphony or "
     "NI MAX's test panel.",
-    -200284: "The samples from {device} did not arrive in time. Check its cable, and reset it in "
-    "NI MAX.",
+    -200284: "The samples from {device} did not arrive in time. Check its cable and any wire to "
+    "hardware.trigger, and reset it in NI MAX.",
+    -200361: f"{{device}} overflowed before its samples were fetched. {_BUSY_COMPUTER}",
+    **dict.fromkeys(
+        (-200621, -200016, -200018),
+        f"{{device}} ran out of samples to play, so the light was wrong. {_BUSY_COMPUTER}",
+    ),
+    **dict.fromkeys((-200332, -200081), _TOO_FAST),
     -200279: "{device} acquired samples faster than they were read. Close other programs, or "
     "lower hardware.rate_hz.",
     -200560: "The output of {device} did not finish in time. Check its cable, and reset it in NI "
     "MAX.",
     -200561: "{device} cannot put out that voltage. Lower hardware.led_max_v.",
     -200077: "{device} does not offer that rate, range or terminal mode ({detail}). Change "
-    "hardware.rate_hz, led_max_v, input_range_v or terminal.",
+    "hardware.rate_hz, led_max_v, input_range_v or terminal. A USB-6001, 6002 or 6003 plays at "
+    "most 5000 Hz, and needs hardware.trigger.",
     -200170: '{device} has no such channel ({detail}). "odesim rig" lists its channels.',
     **dict.fromkeys((-89125, -89120, -89136), _NO_ROUTE),
     **dict.fromkeys((-201003, -88705, -88708, -88709, -50405), _UNPLUGGED),
@@ -129,6 +140,11 @@ class Driver:
 
     def _options(self, name: str) -> Any:
         return self._channel and nidaqmx.GrpcSessionOptions(self._channel, name)
+
+
+def is_about_settings(error: RigError) -> bool:
+    """Whether the card refused a rate or a range, so that it may take another."""
+    return getattr(error.__cause__, "error_code", None) in (-200077, -200332, -200081)
 
 
 def _one_line(message: str) -> str:

@@ -1,7 +1,7 @@
 """The bench protocol on an NI card: repeats, dark gaps, baselines and the light dose."""
 
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from odesim.hardware.light import Dose, Led
 from odesim.hardware.membrane_test import MembraneTest, analyse, pulse_train
 from odesim.hardware.nidaq.card import Card, opened
 from odesim.hardware.nidaq.settings import NidaqSettings
-from odesim.hardware.rig import Repetition, RigError
+from odesim.hardware.rig import Repetition
 from odesim.hardware.signals import interruptible
 from odesim.hardware.sweeps import AT_THE_RAIL, RawRecording, average
 from odesim.io.units import conversion
@@ -114,7 +114,7 @@ class NidaqRig:
             sweeps,
             SignalLabel("current", how.unit),
             subtract_baseline=how.subtract_baseline,
-            rail=how.input_range_v / abs(how.gain),
+            rail=self._open_card().input_range_v / abs(how.gain),
             rest_ms=rests[0],
             gap_ms=round(float(np.mean(gaps)), 3) if gaps else self.protocol.dark_gap_ms,
         )
@@ -142,14 +142,10 @@ class NidaqRig:
             return MembraneTest.failed(
                 "the card cannot command that step. Set a smaller hardware.test_pulse_mv."
             )
-        for wanted_hz in _PULSE_RATES_HZ[:-1]:
-            with suppress(RigError):
-                rate_hz = card.rate(wanted_hz, command=True)
-                break
-        else:  # an error at the slowest rate has another cause, which the user must hear
-            rate_hz = card.rate(_PULSE_RATES_HZ[-1], command=True)
+        if (rate_hz := card.fastest_command(_PULSE_RATES_HZ)) is None:
+            return MembraneTest.failed("the card's output is too slow to resolve the transient.")
         volts = card.command(holding_mv + steps[0] * pulse_train(1000 / rate_hz), rate_hz)
-        if np.abs(volts).max() >= AT_THE_RAIL * how.input_range_v:
+        if np.abs(volts).max() >= AT_THE_RAIL * card.input_range_v:
             return MembraneTest.failed(
                 "the input clipped. Lower the amplifier's gain, or set a smaller "
                 "hardware.test_pulse_mv."

@@ -42,6 +42,9 @@ class NidaqSettings:
         test_pulse_mv: The voltage step that measures series resistance and capacitance, where
             `holding_mv` is set. 0 plays none.
         simulated_clock: Set by a `SimulatedDevice` that is hurried. None is real time.
+        trigger: A PFI terminal on which output and input both start, for a card that cannot start
+            one on the other. None starts the output on the input's own trigger.
+        trigger_line: The digital output that is wired to that terminal.
     """
 
     device: str = "Dev1"
@@ -63,6 +66,8 @@ class NidaqSettings:
     max_dose_s: float = 120.0
     test_pulse_mv: float = -5.0
     simulated_clock: SimulatedClock | None = None
+    trigger: str | None = None
+    trigger_line: str = "port0/line0"
 
     def __post_init__(self) -> None:
         # DAQmx reads commas and colons as lists, which would drive outputs that nobody named.
@@ -72,9 +77,12 @@ class NidaqSettings:
             ("holding_channel", r"ao\d{1,3}", "ao1"),
             ("input_channel", r"ai\d{1,3}|_ao\d_vs_aognd", "ai0"),
             ("server", r"(\[[\w:]+\]|[\w.-]+):\d{1,5}", "localhost:31763"),
+            ("trigger", r"(?i)PFI\d{1,2}", "PFI0"),
+            ("trigger_line", r"port\d/line\d{1,2}", "port0/line0"),
         ):
             value = getattr(self, key)
-            if (key != "server" or value is not None) and not re.fullmatch(pattern, str(value)):
+            unset = value is None and key in ("server", "trigger")
+            if not unset and not re.fullmatch(pattern, str(value)):
                 raise InputError(f"hardware.{key} is {value!r}. Set it to one such as {example}.")
         check_choice("hardware.terminal", self.terminal, TERMINALS)
         check_number("hardware.led_max_v", self.led_max_v, above=0, at_most=_WIDEST_V)

@@ -12,13 +12,12 @@ from odesim.errors import check_number
 from odesim.hardware.nidaq.settings import NidaqSettings
 from odesim.hardware.simulated.faults import CARD_FAULTS, check_fault
 from odesim.hardware.simulated.patch import Patch
+from odesim.hardware.simulated.products import Product
 from odesim.recording import Array
 
-INPUTS, OUTPUTS = tuple(f"ai{n}" for n in range(16)), ("ao0", "ao1")
+OUTPUTS, LINES = ("ao0", "ao1"), tuple(f"port0/line{n}" for n in range(8))
 _STALLING = ("timeout", "overrun", "wait")
-_RANGES_V = (0.2, 1.0, 5.0, 10.0)
-_TIMEBASE_HZ, _FASTEST_HZ = 100e6, 250e3
-_LEVELS = 2**16
+_FASTEST_HZ = 250e3  # whatever the product, since each sweep is worked out before it starts
 
 
 class DriverError(Exception):
@@ -39,6 +38,7 @@ class Task:
     trigger: str = ""
     buffer_size: int = 0
     buffer: Array = field(default_factory=lambda: np.empty(0))
+    reserved: bool = False  # from its commit or start, until it is cleared
     running: bool = False
     began: float = math.inf  # on the monotonic clock; an armed output has not begun
     stalls_at: float = math.inf  # the sample at which an injected fault stops its clock
@@ -48,8 +48,11 @@ class Task:
 class SimulatedCard:
     """Its clock runs at `speed` times the real one. Callers hold `lock`."""
 
-    def __init__(self, patch: Patch, wiring: NidaqSettings, speed: float) -> None:
+    def __init__(self, patch: Patch, wiring: NidaqSettings, speed: float, product: Product) -> None:
         check_number("speed", speed, above=0)
+        self.product = product
+        self.inputs = tuple(f"ai{n}" for n in range(product.inputs))
+        self.lines = dict.fromkeys(LINES, False)
         self.patch, self.wiring, self.speed = patch, wiring, speed
         self.name = wiring.device
         self.lock = threading.Condition()
@@ -76,22 +79,40 @@ class SimulatedCard:
     def add_channel(self, task: Task, path: str, kind: str, low: float, high: float) -> None:
         device, _, channel = path.strip("/").partition("/")
         self.check_device(device)
-        if channel not in (INPUTS if kind == "ai" else OUTPUTS):
+        if channel not in {"ai": self.inputs, "ao": OUTPUTS, "do": LINES}[kind]:
             raise DriverError(-200170, f"Physical channel: {channel}")
-        if not -_RANGES_V[-1] <= low < high <= _RANGES_V[-1]:
+        if not -10 <= low < high <= 10:
             raise DriverError(-200077, f"Requested range: {low:g} to {high:g} V. Widest: ±10 V")
         if kind == "ai":
-            high = next(volts for volts in _RANGES_V if volts >= max(high, -low))
+            high = next(volts for volts in self.product.ranges_v if volts >= max(high, -low))
             low = -high
         task.channel, task.low, task.high = channel, low, high
+
+    def set_terminal(self, task: Task, mode: str) -> None:
+        """A differential input takes its negative side from the second half of the channels."""
+        negative = self.inputs.index(task.channel) >= len(self.inputs) / 2
+        if mode not in ("DEFAULT", *self.product.terminals) or (mode == "DIFF" and negative):
+            raise DriverError(-200077, f"Requested terminal mode: {mode}, on {task.channel}")
 
     def set_clock(self, task: Task, rate: float, samples: int) -> None:
         if task.running:
             raise DriverError(-200479, "The task is running.")
-        if not 0 < rate <= _FASTEST_HZ or samples < 2:
-            raise DriverError(-200077, f"Requested rate: {rate:g} Hz. Fastest: {_FASTEST_HZ:g} Hz")
+        product = self.product
+        fastest = min(
+            product.output_hz if task.channel in OUTPUTS else product.input_hz, _FASTEST_HZ
+        )
+        if not 0 < rate <= fastest or samples < 2:
+            raise DriverError(-200077, f"Requested rate: {rate:g} Hz. Fastest: {fastest:g} Hz")
         # The clock divides a timebase by a whole number, and errs on the fast side.
-        task.rate, task.samples = _TIMEBASE_HZ / math.floor(_TIMEBASE_HZ / rate + 1e-6), samples
+        ticks = math.floor(product.timebase_hz / rate + 1e-6)
+        task.rate, task.samples = product.timebase_hz / ticks, samples
+
+    def set_line(self, task: Task, high: bool) -> None:
+        """A rising edge reaches a PFI terminal only through the wire that `wiring` has."""
+        self._reserve(task)
+        rises, self.lines[task.channel] = high and not self.lines[task.channel], high
+        if rises and self.wiring.trigger and task.channel == self.wiring.trigger_line:
+            self._fire(self.wiring.trigger)
 
     def write(self, task: Task, volts: Array) -> None:
         if not ((task.low <= volts) & (volts <= task.high)).all():
@@ -100,26 +121,36 @@ class SimulatedCard:
             self._reserve(task)
             self.held[task.channel] = float(volts[-1])
             return
+        if len(volts) % 2:  # as the strictest cards do
+            raise DriverError(-200692, "The number of samples to write cannot be odd.")
         self._fail_if_due("range")
         task.buffer_size = task.buffer_size or len(volts)
         if len(task.buffer) + len(volts) > task.buffer_size:
             raise DriverError(-200547, "The buffer is full, and the task has not started.")
         task.buffer = np.append(task.buffer, volts)
 
-    def start(self, task: Task) -> None:
-        if task.running:
-            raise DriverError(-200479, "The task is running.")
+    def commit(self, task: Task) -> None:
+        """Reserve the task's resources and route its trigger. Before this, neither can fail."""
         self._reserve(task)
-        if task.channel in INPUTS:
+        routes = [f"/{self.name}/{terminal}".lower() for terminal in self.product.triggers]
+        if task.trigger and task.trigger.lower() not in routes:
+            raise DriverError(-89125, f"There is no route from {task.trigger}.")
+        if task.channel in self.inputs:
             self._fail_if_due("busy")
-            self._acquire(task)
         elif task.rate:
             if not len(task.buffer):
                 raise DriverError(-200462, "The output buffer is empty.")
-            if task.trigger and task.trigger.lower() != f"/{self.name}/ai/StartTrigger".lower():
-                raise DriverError(-89125, f"There is no route from {task.trigger}.")
             self._fail_if_due("route")
-            task.began = math.inf if task.trigger else time.monotonic()
+        task.reserved = True
+
+    def start(self, task: Task) -> None:
+        if task.running:
+            raise DriverError(-200479, "The task is running.")
+        self.commit(task)
+        if task.channel in self.inputs and not task.trigger:
+            self._acquire(task, self._armed("ai/StartTrigger"))
+        elif task.rate and not task.trigger:
+            task.began = time.monotonic()
         task.running = True
 
     def stop(self, task: Task) -> None:
@@ -176,19 +207,34 @@ class SimulatedCard:
         for other in self.tasks.values():
             # The inputs share one converter, and the outputs one clock.
             alike = other.channel[:2] == task.channel[:2]
-            shared = alike and (task.channel in INPUTS or (other.rate and task.rate))
-            if other is not task and other.running and (shared or other.channel == task.channel):
+            shared = alike and (task.channel in self.inputs or (other.rate and task.rate))
+            if other is not task and other.reserved and (shared or other.channel == task.channel):
                 raise DriverError(-50103, "The resource is reserved.")
 
-    def _acquire(self, task: Task) -> None:
-        """Work out the whole sweep, then fire the start trigger."""
+    def _armed(self, terminal: str) -> list[Task]:
+        """The tasks that wait for an edge on that terminal."""
+        source = f"/{self.name}/{terminal}".lower()
+        waiting = [task for task in self.tasks.values() if task.running and task.began == math.inf]
+        return [task for task in waiting if task.trigger.lower() == source]
+
+    def _fire(self, terminal: str) -> None:
+        armed = self._armed(terminal)
+        outputs = [task for task in armed if task.channel in OUTPUTS]
+        if inputs := [task for task in armed if task not in outputs]:
+            self._acquire(inputs[0], outputs + self._armed("ai/StartTrigger"))
+        for task in outputs if not inputs else ():
+            task.began = time.monotonic()
+        self.lock.notify_all()
+
+    def _acquire(self, task: Task, armed: list[Task]) -> None:
+        """Work out the whole sweep, then start it and the `armed` outputs together."""
         if not task.rate:
             raise DriverError(-200077, "The simulated card reads only on a sample clock.")
         sweep, dt, asked = self.sweeps + 1, 1000 / task.rate, time.monotonic()
         age = sweep - self._fault_at + 1
         fault = self._fault if age > 0 else None
         outputs = [t for t in self.tasks.values() if t.running and t.channel in OUTPUTS and t.rate]
-        armed = [output for output in outputs if output.began == math.inf]
+        outputs = [output for output in outputs if output in armed or output.began < math.inf]
         played = np.full(task.samples, self.held.get(self.wiring.led_channel, 0.0))
         commands = self.wiring.holding_mv is not None and any(
             output.channel == self.wiring.holding_channel for output in outputs
@@ -210,7 +256,7 @@ class SimulatedCard:
             furthest = int(played.argmax())
         if task.channel != self.wiring.input_channel:
             volts = np.zeros(task.samples)
-        step = (task.high - task.low) / _LEVELS
+        step = (task.high - task.low) / 2**self.product.bits
         dither = np.random.default_rng([sweep]).standard_normal(task.samples)
         task.buffer = (np.round(volts / step + dither) * step).clip(task.low, task.high)
         now = time.monotonic()

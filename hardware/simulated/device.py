@@ -9,9 +9,11 @@ from odesim.hardware.nidaq import driver  # noqa: F401 (first, since it explains
 # isort: split
 import grpc
 
+from odesim.errors import check_choice
 from odesim.hardware.nidaq.settings import NidaqSettings, SimulatedClock
 from odesim.hardware.simulated.card import SimulatedCard
 from odesim.hardware.simulated.patch import Patch
+from odesim.hardware.simulated.products import DEFAULT_PRODUCT, PRODUCTS
 from odesim.hardware.simulated.service import handler
 from odesim.hardware.virtual.cell import VirtualCell
 
@@ -23,14 +25,21 @@ class SimulatedDevice:
     The cell keeps its artefacts. At a `speed` of 1 it rests for the time that really passes
     between sweeps. At any other, sweeps and gaps run that much faster than real time, and the
     cell rests for the gap of its own protocol, which `settings` tell the rig.
+    `product` is the card whose limits it has: "PCIe-6321", "USB-6001", "USB-6002" or "USB-6003".
     """
 
     def __init__(
-        self, cell: VirtualCell, wiring: NidaqSettings | None = None, *, speed: float = 1.0
+        self,
+        cell: VirtualCell,
+        wiring: NidaqSettings | None = None,
+        *,
+        speed: float = 1.0,
+        product: str = DEFAULT_PRODUCT,
     ) -> None:
+        check_choice("hardware.product", product, PRODUCTS)
         self.settings = wiring or NidaqSettings()
         patch = Patch(cell, self.settings)
-        self._card = SimulatedCard(patch, self.settings, speed)
+        self._card = SimulatedCard(patch, self.settings, speed, PRODUCTS[product])
         clock = None if speed == 1 else SimulatedClock(speed, patch.gap_ms)
         self.settings = replace(self.settings, simulated_clock=clock)
 

@@ -6,15 +6,16 @@ from typing import Any
 import grpc
 import numpy as np
 from nidaqmx._stubs import nidaqmx_pb2 as messages
-from nidaqmx.constants import AcquisitionType
+from nidaqmx.constants import AcquisitionType, TaskMode, TerminalConfiguration
 
-from odesim.hardware.simulated.card import INPUTS, OUTPUTS, DriverError, SimulatedCard, Task
+from odesim.hardware.simulated.card import OUTPUTS, DriverError, SimulatedCard, Task
 
 PRODUCT = "odesim simulated card"
 Reply = dict[str, Any] | None
 # DAQmx's numbers for attributes.
 _DEVICE_NAMES, _PRODUCT_TYPE, _AI_CHANNELS, _AO_CHANNELS = 0x193B, 0x631, 0x231E, 0x231F
 _TASK_NAME, _SAMPLE_RATE, _OUTPUT_BUFFER_SIZE, _WRITE_CHANNELS = 0x1276, 0x1344, 0x186D, 0x217E
+_AI_MAX = 0x17DD
 
 
 def handler(card: SimulatedCard) -> Any:
@@ -67,7 +68,7 @@ class _Calls:
         self.card.check_device(request.device_name)
         channels = {
             number: ", ".join(f"{self.card.name}/{name}" for name in names)
-            for number, names in ((_AI_CHANNELS, INPUTS), (_AO_CHANNELS, OUTPUTS))
+            for number, names in ((_AI_CHANNELS, self.card.inputs), (_AO_CHANNELS, OUTPUTS))
         }
         return _attribute(request, {_PRODUCT_TYPE: PRODUCT, **channels})
 
@@ -82,12 +83,32 @@ class _Calls:
         self._task(request)
         return _attribute(request, {_TASK_NAME: request.task.name})
 
-    def CreateAIVoltageChan(self, request: Any, kind: str = "ai") -> None:
+    def _add_analog(self, request: Any, kind: str) -> None:
         limits = request.min_val, request.max_val
         self.card.add_channel(self._task(request), request.physical_channel, kind, *limits)
 
+    def CreateAIVoltageChan(self, request: Any) -> None:
+        self._add_analog(request, "ai")
+        mode = TerminalConfiguration(request.terminal_config_raw).name
+        self.card.set_terminal(self._task(request), mode)
+
     def CreateAOVoltageChan(self, request: Any) -> None:
-        self.CreateAIVoltageChan(request, "ao")
+        self._add_analog(request, "ao")
+
+    def CreateDOChan(self, request: Any) -> None:
+        self.card.add_channel(self._task(request), request.lines, "do", 0, 5)
+
+    def GetChanAttributeDouble(self, request: Any) -> Reply:
+        return _attribute(request, {_AI_MAX: self._task(request).high})
+
+    def WriteDigitalLines(self, request: Any) -> Reply:
+        self.card.set_line(self._task(request), any(request.write_array))
+        return {"samps_per_chan_written": 1}
+
+    def TaskControl(self, request: Any) -> None:
+        if request.action_raw != TaskMode.TASK_COMMIT.value:
+            raise DriverError(-200077, "The simulated card only commits.")
+        self.card.commit(self._task(request))
 
     def CfgSampClkTiming(self, request: Any) -> None:
         if request.sample_mode_raw != AcquisitionType.FINITE.value or request.source:

@@ -6,10 +6,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from odesim.errors import InputError, check_number
+from odesim.errors import InputError, check_choice, check_number
 from odesim.hardware import NidaqRig, NidaqSettings
 from odesim.hardware.membrane_test import MembraneTest
 from odesim.hardware.simulated.faults import check_fault
+from odesim.hardware.simulated.products import DEFAULT_PRODUCT, PRODUCTS
 from odesim.io import write_atomically
 from odesim.scripts.console import say
 from odesim.scripts.rigs import Bench, make_protocol
@@ -32,7 +33,7 @@ def prepare(config: Mapping[str, Any]) -> Bench:
     @contextmanager
     def connect(recorded: int) -> Iterator[NidaqRig]:
         with card_for(rig, config, recorded), rig:
-            rate = rig.rate_hz(stimulus["dt_ms"])  # which also tries the channels and ranges
+            rate = rig.rate_hz(stimulus["dt_ms"])  # which also tries channels, ranges and triggers
             say(f"{how.device}: the LED is dark, and sweeps will run at {rate:.7g} Hz.")
             for line in describe_membrane(rig.test_membrane(), config):
                 say(line)
@@ -70,6 +71,7 @@ def make_rig(config: Mapping[str, Any]) -> NidaqRig:
         check_cell(config)
         check_number("hardware.speed", keys["speed"], above=0)
         check_fault(keys["fault"], keys["fault_sweep"])
+        check_choice("hardware.product", keys.get("product", DEFAULT_PRODUCT), PRODUCTS)
     settings = {
         field.name: keys[field.name] for field in fields(NidaqSettings) if field.name in keys
     }
@@ -107,7 +109,8 @@ def _simulated(rig: NidaqRig, config: Mapping[str, Any], recorded: int) -> Itera
     from odesim.hardware import SimulatedDevice
 
     keys = config["hardware"]
-    device = SimulatedDevice(make_cell(config), rig.settings, speed=keys["speed"])
+    product = keys.get("product", DEFAULT_PRODUCT)  # older runs have none
+    device = SimulatedDevice(make_cell(config), rig.settings, speed=keys["speed"], product=product)
     device.sweeps = recorded * rig.protocol.repeats
     # A resumed run rehearses the recovery, so its fault is mended.
     device.inject(None if config.get("resume") else keys["fault"], keys["fault_sweep"])

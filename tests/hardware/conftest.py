@@ -27,9 +27,10 @@ def two_states(tmp_path_factory):
 def simulated(two_states):
     """Makes a simulated device with the two-state channel behind it."""
 
-    def make(noise=0.0, speed=1000.0, **wiring):
+    def make(noise=0.0, speed=1000.0, product="PCIe-6321", **wiring):
         cell = VirtualCell(two_states, noise)
-        return SimulatedDevice(cell, NidaqSettings(**{"baseline_ms": 5.0, **wiring}), speed=speed)
+        settings = NidaqSettings(**{"baseline_ms": 5.0, **wiring})
+        return SimulatedDevice(cell, settings, speed=speed, product=product)
 
     return make
 

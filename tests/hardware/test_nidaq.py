@@ -221,3 +221,82 @@ def test_a_card_that_another_program_or_odesim_holds_is_refused(simulated, step)
 def test_impossible_wiring_is_refused_by_its_key(bad):
     with pytest.raises(InputError, match=f"hardware.{list(bad)[-1]}"):
         NidaqSettings(**bad)
+
+
+@pytest.mark.parametrize("product", ["USB-6001", "USB-6003", "PCIe-6321"])
+def test_a_pfi_line_starts_light_and_recording_together(simulated, step, closed_form, product):
+    with (
+        simulated(product=product, trigger="PFI0") as device,
+        NidaqRig(device.settings, QUICK) as rig,
+    ):
+        np.testing.assert_allclose(rig.record(step(dt=0.2)).output, closed_form(dt=0.2), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("wiring", "dt", "remedy"),
+    [
+        ({}, 0.2, r"P0\.0 to PFI 0, and hardware\.trigger=PFI0"),
+        ({"trigger": "PFI2"}, 0.2, "no route"),
+        ({"trigger": "PFI0"}, 0.1, "at most 5000 Hz"),
+        ({"trigger": "PFI0", "input_channel": "ai4", "terminal": "diff"}, 0.2, "terminal mode"),
+        ({"trigger": "PFI0", "terminal": "nrse"}, 0.2, "terminal mode"),
+        ({"trigger": "PFI0", "trigger_line": "port0/line9"}, 0.2, "no such channel"),
+    ],
+)
+def test_the_opening_check_finds_what_a_small_card_cannot_do(simulated, wiring, dt, remedy):
+    with simulated(product="USB-6002", **wiring) as device, NidaqRig(device.settings) as rig:
+        with pytest.raises(RigError, match=remedy):
+            rig.rate_hz(dt)
+        assert device.sweeps == 0
+
+
+def test_a_missing_trigger_wire_plays_no_light_and_is_named(simulated, step, monkeypatch):
+    monkeypatch.setattr("odesim.hardware.nidaq.card._PATIENCE_S", 0.05)
+    with (
+        simulated(trigger="PFI0") as device,
+        NidaqRig(replace(device.settings, trigger_line="port0/line1"), QUICK) as rig,
+    ):
+        with pytest.raises(RigError, match=r"any wire to hardware\.trigger"):
+            rig.record(step())
+        assert (device.sweeps, device.output()) == (0, 0)
+
+
+def test_a_card_too_slow_for_the_test_pulse_still_records(simulated, step):
+    with (
+        simulated(product="USB-6001", trigger="PFI0", holding_mv=-60) as device,
+        NidaqRig(device.settings, QUICK) as rig,
+    ):
+        assert "too slow" in " ".join(rig.record(step(dt=0.2)).notes)
+
+
+@pytest.mark.parametrize("samples", [399, 400])
+def test_odd_and_even_stimuli_are_played_whole(simulated, step, closed_form, samples):
+    with simulated() as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(Stimulus(step().input[:samples], 0.1))
+        assert device.output() == 0
+    np.testing.assert_allclose(recording.output, closed_form()[:samples], atol=0.003)
+
+
+@pytest.mark.parametrize(("gain", "clips"), [(0.5, False), (1.0, True)])
+def test_clipping_is_judged_by_the_range_that_the_card_chose(simulated, step, gain, clips):
+    """The card has 0.2 and 1 V, so it gives 1 V for 0.3. The response reaches 1.6 nA."""
+    with simulated(input_range_v=0.3, gain=gain) as device, NidaqRig(device.settings, QUICK) as rig:
+        recording = rig.record(step())
+    at_the_rail = np.abs(gain * recording.sweeps[:, -400:]).max(axis=0) > 0.999
+    assert at_the_rail.any() == clips
+    np.testing.assert_array_equal(recording.counted, ~at_the_rail)
+
+
+@pytest.mark.parametrize(
+    ("name", "meaning"),
+    [
+        ("INPUT_FIFO_OVERFLOW_2", "overflowed"),
+        ("OUTPUT_FIFO_UNDERFLOW_2", "ran out of samples"),
+        ("SAMP_RATE_TOO_HIGH", "cannot run that fast"),
+        ("SAMPLE_RATE_NUM_CHANS_CONVERT_PERIOD_COMBO", "cannot run that fast"),
+    ],
+)
+def test_errors_of_speed_are_explained(name, meaning):
+    code = nidaqmx.error_codes.DAQmxErrors[name].value
+    with pytest.raises(RigError, match=f"{meaning}.*rate_hz.*{code}"), Driver().explained("Dev1"):
+        raise nidaqmx.DaqError("NI's own words.", code)

@@ -1,8 +1,11 @@
 """The simulated device keeps the driver's rules, so that wrong rig code fails against it."""
 
+from contextlib import closing
+
 import nidaqmx
 import numpy as np
 import pytest
+from nidaqmx.constants import TaskMode
 from nidaqmx.stream_readers import AnalogSingleChannelReader
 from nidaqmx.stream_writers import AnalogSingleChannelWriter
 
@@ -76,3 +79,21 @@ def test_a_read_times_out_before_its_samples_exist_and_none_come_after_the_end(b
         read(input_, 100, 0.01)
     with fails(-200278):
         read(input_, 101, 0.01)
+
+
+def test_an_odd_buffer_is_refused(bench):
+    with fails(-200692):
+        write(bench[1], [1.0] * 19)
+
+
+def test_a_commit_finds_a_missing_route_and_reserves_the_converter(bench):
+    device, output, input_ = bench
+    write(output, [1.0] * 20)
+    output.triggers.start_trigger.cfg_dig_edge_start_trig("/Dev1/PFI99")
+    with fails(-89125):
+        output.control(TaskMode.TASK_COMMIT)
+    input_.control(TaskMode.TASK_COMMIT)
+    with closing(Driver(device.settings.server)) as driver, driver.task("other") as other:
+        other.ai_channels.add_ai_voltage_chan("Dev1/ai1")
+        with fails(-50103):
+            other.control(TaskMode.TASK_COMMIT)
