@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# A .venv that an unsuitable Python left behind is made anew.
+SUITS := import sys; (3, 11) <= sys.version_info[:2] <= (3, 13) or sys.exit(1)
 IPOPT_PACKAGES := coinor-libipopt-dev liblapack-dev libblas-dev pkg-config
 
 .PHONY: setup demo test lint bench
@@ -12,7 +14,9 @@ setup: .venv/installed
 	  || echo "Ipopt is optional. To add it: sudo apt-get install $(IPOPT_PACKAGES) && make setup"
 
 .venv/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(BIN)/python -c "$(SUITS); import pip" 2>/dev/null \
+	  || { $(PYTHON) -c "$(SUITS)" && $(PYTHON) -m venv --clear .venv; } \
+	  || { echo "odesim needs Python 3.11 to 3.13, with venv. Name one: make setup PYTHON=python3.12"; exit 1; }
 	@echo "Installing odesim and its dependencies into .venv"
 	$(PIP) --editable ".[dev]"
 	touch $@

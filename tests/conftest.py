@@ -12,7 +12,7 @@ TOOLS = {
     "ipopt": find_spec("cyipopt"),
     "octave": shutil.which("octave-cli"),
     "chromium": shutil.which("chromium") or shutil.which("chromium-browser"),
-    "compiler": shutil.which("c++"),
+    "compiler": find_spec("neuron") and shutil.which("c++"),  # NEURON has no wheel for Windows
 }
 
 settings.register_profile("odesim", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -1,6 +1,6 @@
 """Recordings and stimuli in files: one reader for every format, and plain CSV out."""
 
-from odesim.io.files import write_atomically as write_atomically
+from odesim.io.durable import write_atomically as write_atomically
 from odesim.io.reader import inspect_recordings as inspect_recordings
 from odesim.io.reader import read_recordings as read_recordings
 from odesim.io.reader import read_stimulus as read_stimulus

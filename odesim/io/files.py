@@ -1,9 +1,8 @@
-"""Finding the files that a user means, and writing files so that a crash loses nothing."""
+"""Finding the files that a user means."""
 
 import glob
 import os
 import re
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -111,33 +110,3 @@ def natural_key(text: str) -> list[str | int]:
 
 def _natural(paths: Iterable[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: (natural_key(str(path)), str(path)))
-
-
-def write_atomically(path: PathLike, data: bytes | str) -> None:
-    """Write a file whole or not at all, and on disk before returning. Text is saved as UTF-8."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            file.write(data.encode("utf-8", "replace") if isinstance(data, str) else data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    if os.name == "posix":  # the new name is durable only once its folder is
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        except OSError:
-            pass  # network drives cannot sync a folder
-        finally:
-            os.close(folder)
-
-
-def remove_half_written(folder: Path) -> None:
-    """What `write_atomically` left in a folder or its subfolders when its process was killed."""
-    name = f".{'[0-9a-f]' * 32}.tmp"
-    for path in (*folder.glob(name), *folder.glob(f"*/{name}")):
-        path.unlink()

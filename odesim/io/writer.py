@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odesim.errors import InputError
-from odesim.io.files import PathLike, write_atomically
+from odesim.io.durable import write_atomically
+from odesim.io.files import PathLike
 from odesim.io.names import MASKED
 from odesim.io.units import as_text, format_title
 from odesim.recording import Array, Recording, SignalLabel, Stimulus

@@ -16,7 +16,7 @@ from odesim.hardware import Repetition
 from odesim.hardware.health import Health, HealthLimits, examine, relative_response
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_recording
-from odesim.io.files import remove_half_written
+from odesim.io.durable import remove_half_written
 from odesim.models.files import load_model
 from odesim.recording import Array, Recording, Stimulus
 from odesim.scripts.console import say

@@ -4,11 +4,13 @@ import io
 import json
 import os
 import shutil
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,10 @@ from odesim import __version__
 from odesim.errors import InputError
 from odesim.hardware.sweeps import RawRecording
 from odesim.io import write_atomically
+from odesim.io.durable import deferring, patiently, read_newest
 from odesim.io.strict import strict
 from odesim.recording import Amplifier, Recording, SignalLabel, Stimulus
+from odesim.scripts.console import say
 
 FORMAT = 1
 MANIFEST = "run.json"
@@ -64,15 +68,15 @@ class RunFolder:
 
     def read_config(self) -> dict[str, Any]:
         with self._undamaged("config.yaml"):
-            return dict(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+            return dict(yaml.safe_load(read_newest(self.path / "config.yaml")))
 
     def read_json(self, name: str = "result.json") -> dict[str, Any]:
         with self._undamaged(name):
-            return dict(json.loads((self.path / name).read_bytes()))
+            return dict(json.loads(read_newest(self.path / name)))
 
     def read_arrays(self, name: str) -> dict[str, np.ndarray]:
-        with self._undamaged(name), np.load(self.path / name, allow_pickle=False) as arrays:
-            return dict(arrays)
+        with self._undamaged(name):
+            return dict(np.load(io.BytesIO(read_newest(self.path / name)), allow_pickle=False))
 
     def count_recordings(self) -> int:
         count = 0
@@ -133,7 +137,8 @@ class RunFolder:
                 f"Another odesim is writing to {self.path}. Wait for it, or set another out=."
             ) from None
         try:
-            yield
+            with deferring(self.path, _say_out_of_date):
+                yield
         finally:
             lock.release()
             if not self.holds_run():
@@ -230,9 +235,9 @@ class RunFolder:
             stored = RunFolder(self.path).manifest["files"]
             for entry in [entry for entry in self.path.iterdir() if entry.name in stored]:
                 if entry.is_dir() and not entry.is_symlink():
-                    shutil.rmtree(entry)
+                    patiently(partial(shutil.rmtree, entry))
                 else:
-                    entry.unlink()
+                    patiently(entry.unlink)
 
     @contextmanager
     def _undamaged(self, name: str) -> Iterator[None]:
@@ -243,6 +248,14 @@ class RunFolder:
             raise InputError(
                 f"{self.path / name} is missing or damaged. Restore it, or run the task again."
             ) from error
+
+
+def _say_out_of_date(path: Path, newer: Path) -> None:
+    say(
+        f"Note: {path} is out of date, because another program has it open. Close that program, "
+        f"and rename {newer.name} to {path.name}; resume=true does so too.",
+        sys.stderr,
+    )
 
 
 def _json(content: Any) -> bytes:

@@ -15,6 +15,7 @@ from odesim.errors import InputError
 from odesim.hardware.health import Health
 from odesim.hardware.rig import Repetition, RigError
 from odesim.io import write_recording
+from odesim.io.durable import patiently
 from odesim.io.files import natural_key
 from odesim.recording import Array, Recording, Stimulus
 from odesim.scripts.report import write_report
@@ -37,13 +38,16 @@ def resumable(folder: RunFolder) -> Iterator[None]:
             write_report(folder)
         raise RigError(f"{error} {advice}") from error
     except OSError as error:
-        if error.errno not in _FULL:
+        if isinstance(error, PermissionError) and folder.has_begun:
+            problem = f"{error.filename} is read-only or open in another program. Release it."
+        elif error.errno in _FULL:
+            problem = (
+                f"The disk of {folder.path} is full; what was stored is unharmed. Free some space."
+            )
+        else:
             raise
         rescue = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
-        raise InputError(
-            f"The disk of {folder.path} is full; what was stored is unharmed. Free some space."
-            f"{rescue} {advice}"
-        ) from error
+        raise InputError(f"{problem}{rescue} {advice}") from error
 
 
 def check_room(folder: RunFolder, stimulus: Stimulus, protocol: Repetition) -> None:
@@ -72,7 +76,7 @@ def set_aside(folder: RunFolder, number: int, recording: Recording, health: Heal
     name = _unused(folder, "rejected", number)
     folder.write_json({"number": number, "health": asdict(health)}, f"{name}.json")
     write_recording(folder.file(f"{name}.csv"), recording)
-    os.replace(folder.path / f"raw/{number:03d}.npz", folder.file(f"{name}.npz"))
+    patiently(lambda: os.replace(folder.path / f"raw/{number:03d}.npz", folder.file(f"{name}.npz")))
 
 
 def rejected(folder: RunFolder) -> list[dict[str, Any]]:
