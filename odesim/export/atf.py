@@ -32,8 +32,7 @@ def write_atf(
         count = int(np.ceil(stimulus.duration / dt - 1e-6))
         values = resample_held(values, stimulus.dt, 0.0, dt, count)
     dt = dt or stimulus.dt
-    if holding is not None:
-        check_number("holding", holding)
+    check_holding(holding)
     rest = _resting_level(stimulus) if holding is None else holding
     before, after = _margins(values, rest)
     values = np.pad(values, (before, after), constant_values=rest)
@@ -56,6 +55,12 @@ def write_atf(
     lines = ["ATF\t1.0", f"{len(records)}\t2", *records, titles, *rows, ""]
     write_atomically(path, "\r\n".join(lines))
     return setup
+
+
+def check_holding(holding: float | None) -> None:
+    """Refuse a holding level that is no number, or far below any in mV or pA."""
+    if holding is not None:
+        check_number("holding", holding, at_least=-1e5)
 
 
 def _resting_level(stimulus: Stimulus) -> float:

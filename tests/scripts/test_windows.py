@@ -107,7 +107,8 @@ def test_a_closed_pipe_is_no_error_though_windows_calls_it_invalid(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
 def test_configs_load_as_powershell_and_notepad_save_them(odesim, encoding):
     Path("lab/hardware").mkdir(parents=True)
-    text = "# @package _global_\r\n# Zoë's rig\r\ndefaults: [nidaq@hardware, _self_]\r\nhardware:\r\n  gain: 2.5\r\n"
+    text = "# @package _global_\r\n# Zoë's rig\r\n"
+    text += "defaults: [nidaq@hardware, _self_]\r\nhardware:\r\n  gain: 2.5\r\n"
     Path("lab/hardware/rig2.yaml").write_bytes(text.encode(encoding))
     printed = odesim.succeeds("rig", "--config-dir", "lab", "hardware=rig2", "--cfg")
     assert yaml.safe_load(printed)["hardware"]["gain"] == 2.5

@@ -7,6 +7,7 @@ from typing import Any
 
 from odesim.errors import InputError
 from odesim.export import write_atf, write_nwb
+from odesim.export.atf import check_holding
 from odesim.export.nmodl import mechanism_name, not_a_scheme, write_mechanism
 from odesim.io import ReadSettings, read_stimulus, write_atomically
 from odesim.models.declarations import SchemeDeclaration
@@ -21,6 +22,7 @@ def run(job: Job) -> None:
     config = job.config
     if not any(config[key] for key in ("run", "data", "model", "stimulus")):
         raise InputError("There is nothing to export. Give run=, data=, model= or stimulus=.")
+    check_holding(config["holding"])
     stored = RunFolder(config["run"]) if config["run"] else None
     if stored and stored.path.resolve().is_relative_to(Path(config["out"]).resolve()):
         raise InputError(f"out= would replace the run in {stored.path}. Set another out=.")
