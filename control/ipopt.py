@@ -61,7 +61,7 @@ def differentiable(function: Callable[[Tensor], Tensor]) -> Differentiable:
     """A Torch function with a scalar or a few results, and its dense derivatives."""
 
     def both(x: Array) -> tuple[Array, Array]:
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             values = function(point := torch.tensor(x, requires_grad=True))
             rows = [torch.autograd.grad(v, point, retain_graph=True)[0] for v in values.reshape(-1)]
         return values.detach().numpy(), torch.cat(rows).numpy()

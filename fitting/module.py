@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from odesim.errors import InputError, check_number
+from odesim.errors import InputError, SolverError, check_number
 from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.search import Found, RigSearch
 from odesim.fitting.artefacts.trials import Standard
 from odesim.fitting.doubts import with_doubts
+from odesim.fitting.inputs import check_inputs, input_notes
 from odesim.fitting.result import Fit, summarise
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
@@ -22,6 +23,7 @@ from odesim.fitting.statistics.residuals import SweepNoise
 from odesim.fitting.suspects import Suspect, find_suspects
 from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
+from odesim.models.units import recordings_for
 from odesim.prediction.experiment import Experiment
 from odesim.recording import Recording
 
@@ -60,6 +62,11 @@ class FitModule(StagedModule):
         for step in range(1, problem.settings.adam_steps + 1):
             gram = problem.whole(self.z.detach())
             if not gram.isfinite().all():  # forward Euler has become unstable
+                if step == 1:
+                    raise SolverError(
+                        f"{problem.model.name} diverges at its start values, so Adam cannot begin. "
+                        "Start from slower rates, or set fit.method=auto."
+                    )
                 self.z.data = sound
                 break
             sound = self.z.detach().clone()
@@ -107,6 +114,7 @@ def suspects_of(found: Fit, seed: int, deadline: float = math.inf) -> list[Suspe
     return find_suspects(found, refit)
 
 
+@torch.inference_mode(False)  # units are found with autograd, and caches outlive the call
 def fit_to_standard(
     model: Model,
     recordings: Sequence[Recording],
@@ -120,6 +128,7 @@ def fit_to_standard(
     """`fit`, where a rival's fit to the same recordings may set the noise and the baseline."""
     check_number("seed", seed, at_least=0, whole=True)
     check_fittable(model, recordings)
+    recordings = recordings_for(model, recordings)
     deadline, limits = time.monotonic() + budget_s, RigLimits(model, recordings, settings)
     minima, rig = (warm.minima, warm.observation) if warm else (None, None)
     problem = FitProblem(model, recordings, settings, limits.plain, [seed, len(recordings)], minima)
@@ -133,7 +142,8 @@ def fit_to_standard(
     found, module.found = module.found, None
     del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
     assert found
-    return summarise(found, limits)
+    result = summarise(found, limits)
+    return replace(result, notes=(*input_notes(result.model, recordings), *result.notes))
 
 
 def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:
@@ -147,6 +157,8 @@ def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:
                 f"{recording.name} has {has[0]} inputs and {has[1]} outputs, but {model.name} has "
                 f"{len(model.inputs)} and {len(model.outputs)}. Choose channels that match."
             )
+    model.check_bounds()
+    check_inputs(model, recordings)
     if not any(np.ptp(r.output[r.counted], axis=0).any() for r in recordings):
         raise InputError("The output is flat, so there is nothing to fit. Check the channel.")
     if model.occupancies and not any(r.stimulus.input.any() for r in recordings):

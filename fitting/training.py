@@ -7,6 +7,7 @@ reaches into it. `tests/fitting/test_training.py` holds each of those points.
 
 import itertools
 import logging
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -71,12 +72,15 @@ def train(
     data = itertools.count() if data is None else data
     batches = data if isinstance(data, DataLoader) else _Batches(data)
     # Lightning switches gradients on and leaves them so, even inside the caller's `no_grad`.
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
         if trainer is not None:
             trainer.fit(module, batches, validation)
             return
         with _quiet():
-            ours = _idle.pop() if _idle else _QuietTrainer()
+            try:
+                ours = _idle.pop()
+            except IndexError:  # there is none yet, or other threads have them all
+                ours = _QuietTrainer()
             ours.run(module, _loggers_for(module), batches, validation)
         _idle.append(ours)  # not after an error, which may have left it in any state
 
@@ -200,15 +204,20 @@ class _QuietTrainer(Trainer):
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    # Not by their levels, since setting one makes Python visit every logger there is.
+    # Each call adds and removes filters of its own. Saving and restoring the whole state, as
+    # `catch_warnings` does, would leave it changed after two threads overlap.
+    def silent(record: logging.LogRecord) -> bool:
+        return False
+
     loggers = [logging.getLogger(f"{package}.utilities.rank_zero") for package in _PACKAGES]
-    before = [logger.disabled for logger in loggers]
+    filters: Any = warnings.filters
+    filters.insert(0, ignored := ("ignore", None, Warning, re.compile("|".join(_PACKAGES)), 0))
     for logger in loggers:
-        logger.disabled = True
+        logger.addFilter(silent)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="|".join(_PACKAGES))
-            yield
+        yield
     finally:
-        for logger, disabled in zip(loggers, before, strict=True):
-            logger.disabled = disabled
+        for logger in loggers:
+            logger.removeFilter(silent)
+        if ignored in filters:
+            filters.remove(ignored)

@@ -1,6 +1,7 @@
 """Stimuli and recordings: the values that pass between rigs, files and fits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,7 +27,8 @@ Channel = SignalLabel
 class Stimulus:
     """A held input: `input[n]` lasts from `start + n·dt` to `start + (n+1)·dt`, in ms.
 
-    `input` has the shape (samples,), or (samples, inputs) for a model with several.
+    `input` has the shape (samples,), or (samples, inputs) for a model with several. A column of
+    the shape (samples, 1) is taken as (samples,). The stimulus keeps its own copy.
     """
 
     input: Array
@@ -36,9 +38,14 @@ class Stimulus:
 
     def __post_init__(self) -> None:
         check_number("The sample step dt", self.dt, above=0)
-        object.__setattr__(self, "input", _signal(self.input, "The stimulus"))
-        if not np.isfinite(self.input).all():
-            raise InputError("The stimulus holds NaN or infinity. Give a number for every sample.")
+        check_number("The stimulus's start", self.start)
+        values, hidden = _signal(self.input, "The stimulus")
+        object.__setattr__(self, "input", values)
+        if hidden is not None or not np.isfinite(values).all():
+            raise InputError(
+                "The stimulus holds NaN, infinity or a masked value. Give a number for every "
+                "sample."
+            )
 
     def __len__(self) -> int:
         return len(self.input)
@@ -86,6 +93,9 @@ class Amplifier:
 class Recording:
     """A stimulus, and the output at each of its samples: one sweep, or the mean of several.
 
+    It keeps its own copy of each array. A column of the shape (samples, 1) is taken as (samples,),
+    and what a NumPy masked array hides does not count.
+
     Attributes:
         mask: True where a sample counts, and None if all do.
         repeats: The single sweeps that `output` averages, in order, as (repeats, samples).
@@ -111,32 +121,51 @@ class Recording:
         for key in ("rest_ms", "gap_ms"):
             if (pause := getattr(self, key)) is not None:
                 check_number(key, pause, at_least=0)
-        object.__setattr__(self, "output", _signal(self.output, f"The output of {self.name}"))
+        output, hidden = _signal(self.output, f"The output of {self.name}")
+        object.__setattr__(self, "output", output)
         if len(self.output) != len(self.stimulus):
             raise InputError(
                 f"{self.name} has {len(self.output)} output samples for {len(self.stimulus)} of "
                 "input. Give one output sample for each input sample."
             )
-        if self.mask is not None:
-            object.__setattr__(self, "mask", np.asarray(self.mask, dtype=bool))
-            if self.mask.shape != (len(self),) or not self.mask.any():
-                raise InputError(
-                    f"The mask of {self.name} does not fit it, or hides all of it. Give one flag "
-                    "for each sample, True where it counts."
-                )
+        if self.mask is not None or hidden is not None:
+            object.__setattr__(self, "mask", self._checked_mask(hidden))
         if self.repeats is not None:
-            object.__setattr__(self, "repeats", np.asarray(self.repeats, dtype=np.float64))
-            if self.repeats.shape[1:] != self.output.shape:
-                raise InputError(
-                    f"The repeats of {self.name} differ in length from its output. Give them as "
-                    "(repeats, samples)."
-                )
+            object.__setattr__(self, "repeats", self._checked_repeats())
         finite = np.isfinite(self.output).reshape(len(self), -1).all(axis=1)
         if (bad := self.counted & ~finite).any():
             raise InputError(
                 f"{self.name}: the output is not a number at "
                 f"{self.stimulus.time[bad.argmax()]:g} ms. Mask that stretch, or drop the sweep."
             )
+
+    def _checked_mask(self, hidden: NDArray[np.bool_] | None) -> NDArray[np.bool_]:
+        flags = np.ones(len(self), bool) if self.mask is None else np.ma.filled(self.mask, False)
+        flags = flags[:, 0] if flags.shape[1:] == (1,) else flags
+        # Any other number would be a weight or an index, and not the flag that it would pass for.
+        if flags.shape == (len(self),) and (flags.dtype == bool or np.isin(flags, (0, 1)).all()):
+            flags = flags.astype(bool)
+            if hidden is not None:
+                flags &= ~hidden.reshape(len(self), -1).any(axis=1)
+            if flags.any():
+                return flags
+        raise InputError(
+            f"The mask of {self.name} does not fit it, or hides all of it. Give one flag for each "
+            "sample, True where it counts."
+        )
+
+    def _checked_repeats(self) -> Array:
+        repeats, hidden = _numbers(self.repeats, f"The repeats of {self.name}")
+        if hidden is not None:
+            repeats[hidden] = np.nan
+        if repeats.shape[1:] == (len(self), 1):
+            repeats = repeats.reshape(repeats.shape[:2])
+        if repeats.shape[1:] != self.output.shape:
+            raise InputError(
+                f"The repeats of {self.name} differ in length from its output. Give them as "
+                "(repeats, samples)."
+            )
+        return repeats
 
     def __len__(self) -> int:
         return len(self.output)
@@ -151,8 +180,26 @@ class Recording:
         return (self.output - prediction)[self.counted]
 
 
-def _signal(values: ArrayLike, what: str) -> Array:
-    signal = np.ascontiguousarray(values, dtype=np.float64)
+def _signal(values: ArrayLike, what: str) -> tuple[Array, NDArray[np.bool_] | None]:
+    """`_numbers`, with a row for each sample, and no axis for a single column."""
+    signal, hidden = _numbers(values, what)
     if signal.ndim > 2 or signal.size == 0:
         raise InputError(f"{what} has the shape {signal.shape}. Give one row for each sample.")
-    return signal
+    return signal.reshape(-1) if signal.shape[1:] in ((), (1,)) else signal, hidden
+
+
+def _numbers(values: Any, what: str) -> tuple[Array, NDArray[np.bool_] | None]:
+    """A copy in float64, and where the values are masked, if any are."""
+    if hasattr(values, "requires_grad"):  # a tensor, on any device
+        values = values.numpy(force=True)
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        numbers = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} is no array of real numbers. Give one number for each sample."
+        ) from None
+    return numbers, np.ma.getmaskarray(values) if np.ma.is_masked(values) else None

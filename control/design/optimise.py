@@ -3,9 +3,9 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from odesim.control.design.rival import model_of
 from odesim.control.design.space import DesignSettings, StimulusSpace
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
+from odesim.models.units import common_scale, stimulus_for
 from odesim.recording import Stimulus
 from odesim.solvers import respond
 from odesim.solvers.system import system_of
@@ -66,6 +67,7 @@ def check_rivals(models: Sequence[Model], fewest: int = 2) -> None:
             )
 
 
+@torch.inference_mode(False)
 def design_stimulus(
     models: "Sequence[Model | Fit]",
     space: StimulusSpace | None = None,
@@ -92,6 +94,13 @@ def design_stimulus(
     deadline = time.monotonic() + budget_s
     space, settings = space or StimulusSpace(), settings or DesignSettings()
     check_rivals(list(map(model_of, models)), fewest=1 if settings.criterion == "precision" else 2)
+    asked, first = space.channel, model_of(models[0])
+    previous = [stimulus_for(first, stimulus) for stimulus in previous]
+    if (scale := common_scale(list(map(model_of, models)), asked)) != 1:
+        levels: dict[str, Any] = {
+            key: scale * getattr(space, key) for key in ("low", "high", "rest")
+        }
+        space = replace(space, channel=replace(asked, unit=first.input_unit), **levels)
     check_number("seed", seed, at_least=0, whole=True)
     check_number("noise", noise, at_least=0)
     problem = (models, space, settings, previous, solver, method)
@@ -115,6 +124,7 @@ def design_stimulus(
     if not math.isfinite(reached):
         failure = "A candidate diverges on every stimulus that was tried"
     message = f"{failure}, so this stimulus is the best found, not an optimum." if failure else ""
+    stimulus = replace(stimulus, input=stimulus.input / scale, channel=asked)
     return Design(stimulus, reached, not failure, message)
 
 

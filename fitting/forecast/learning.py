@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
+import torch
 from pytorch_lightning import Trainer
 
 from odesim.errors import InputError, check_choice
@@ -22,6 +23,7 @@ KINDS: dict[str, type[Forecaster]] = {kind.kind: kind for kind in (RBF, MLP)}
 _SAMPLES_PER_UNIT, _FEWEST_SAMPLES = 20, 500
 
 
+@torch.inference_mode(False)
 def train_forecaster(
     recordings: Sequence[Recording],
     kind: str = "rbf",

@@ -78,6 +78,7 @@ def _probe(neuron: Neuron, settings: ClampSettings) -> tuple[float, Array]:
     return float(np.nan_to_num(left, nan=math.inf, posinf=math.inf)), v[0]
 
 
+@torch.inference_mode(False)
 def _jacobians(neuron: Neuron, states: Tensor) -> Tensor:
     def slopes(x: Tensor) -> Tensor:
         return neuron.slopes(x, 0 * x[0])

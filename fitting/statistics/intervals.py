@@ -27,6 +27,7 @@ from odesim.fitting.statistics.correlation import (
 )
 from odesim.fitting.statistics.noise import binned, departures
 from odesim.fitting.statistics.residuals import split_repeats
+from odesim.models.units import recordings_for
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.predictor import Predictor
 from odesim.recording import Array, Recording, Stimulus
@@ -75,6 +76,7 @@ class Uncertainty:
         return widths.reshape(len(stimulus), *([-1] if slopes.shape[1] > 1 else []))
 
 
+@torch.inference_mode(False)
 def uncertainty(
     fit: Fit, recordings: Recording | Sequence[Recording], level: float = 0.95
 ) -> Uncertainty:
@@ -85,6 +87,7 @@ def uncertainty(
         raise InputError("These are not the recordings of this fit. Give the ones it was made to.")
     if fit.observation.tells_repeats_apart:  # its values rest on each repeat, given here or not
         recordings = list(fit.recordings)
+    recordings = recordings_for(fit.model, recordings)
     coordinates, scatter = Coordinates(fit.model), _Scatter(fit, recordings)
     unidentified, intervals, combinations = identifiability.sort_out(
         coordinates,

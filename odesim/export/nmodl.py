@@ -24,6 +24,7 @@ _FUNCTIONS = {
         "else { linoid = x / (1 - bounded_exp(-x)) }"
     ),
     "nonzero": "if (x == 0) { nonzero = 1e-30 } else { nonzero = x }",
+    "away_from_zero": "if (fabs(x) < 0.1) { away_from_zero = 1 } else { away_from_zero = x }",
 }
 
 
@@ -101,11 +102,9 @@ class _Mechanism:
             return f"(-{parts[0]})"
         if op == "**":
             return f"pow({parts[0]}, {parts[1]})"
-        if op == "/" and args[1] == ("name", (self.kinetics.input,)):
-            return f"({parts[0]} / nonzero({parts[1]}))"
         if len(parts) == 2:
             return f"({parts[0]} {op} {parts[1]})"
-        return f"{'bounded_exp' if op == 'exp' else op}({parts[0]})"
+        return f"{'bounded_exp' if op == 'exp' else op}({', '.join(parts)})"
 
     def reactions(self) -> list[str]:
         rates = dict(zip(self.kinetics.edges, self.rates, strict=True))
@@ -149,6 +148,9 @@ class _Mechanism:
             ],
             "PROCEDURE rates()": [f"{k} = {r}" for k, r in zip(self.rates, rates, strict=True)],
             **{f"FUNCTION {name}(x)": [body] for name, body in _FUNCTIONS.items()},
+            "FUNCTION by_size(x, series, plain)": [
+                "if (fabs(x) < 0.1) { by_size = series } else { by_size = plain }"
+            ],
         }
         parts = [f": Written by odesim {__version__}. Time is in ms, and rates are per ms.\n"]
         for title, lines in blocks.items():

@@ -1,5 +1,6 @@
 """The one type that every model has."""
 
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from odesim.errors import check_choice
+from odesim.errors import InputError, check_choice
 from odesim.models.copies import independent_copy
 from odesim.models.layout import Layout
 
@@ -26,6 +27,9 @@ class Model(nn.Module):
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ("u",)
     outputs: tuple[str, ...] = ("y",)
+    #: The unit in which the equations take their input, such as "mV". Data in another are
+    #: converted. With none, the parameters take on the units of the data.
+    input_unit: str = ""
     #: The (low, high) limits that fits keep to, by parameter name.
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
     #: True if the states are fractions of a population: never negative, and summing to 1.
@@ -54,6 +58,22 @@ class Model(nn.Module):
         """Every parameter's value. Those of a tensor are named `w[0]`, `w[1]` and so on."""
         layout = Layout(self)
         return dict(zip(layout.names, layout.vector().tolist(), strict=True))
+
+    def check_bounds(self) -> None:
+        """Refuse `bounds` that name no parameter, or that are no range."""
+        layout = Layout(self)
+        known = dict.fromkeys([*layout.labels, *layout.names])
+        for name, limits in self.bounds.items():
+            check_choice(f"parameter in the bounds of {self.name}", name, known)
+            try:
+                low, high = map(float, limits)
+            except (TypeError, ValueError):
+                low = high = math.nan
+            if not low <= high:
+                raise InputError(
+                    f"The bounds of {name} in {self.name} are {limits!r:.60}. Write (low, high), "
+                    "with low < high, and math.inf for no limit."
+                )
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         """A copy in which the named parameters have new values."""

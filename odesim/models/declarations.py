@@ -26,13 +26,18 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Kinetics:
-    """A scheme's equations. `start` is a state, or STEADY for equilibrium at the first input."""
+    """A scheme's equations. `start` is a state, or STEADY for equilibrium at the first input.
+
+    `negative` names the parameters that were declared below zero, and `unit` is the input's.
+    """
 
     input: str
     states: tuple[str, ...]
     start: str
     transitions: tuple[Transition, ...]
     output: Expression
+    negative: frozenset[str] = frozenset()
+    unit: str = ""
 
     def __deepcopy__(self, memo: object) -> Self:
         # It never changes, and copies of a model that share it share one trace.
@@ -42,7 +47,8 @@ class Kinetics:
     def formulas(self) -> tuple[Expression, ...]:
         """The rates and then the output, in the form that is computed."""
         trees = (*(transition.rate for transition in self.transitions), self.output)
-        return tuple(without_singularities(tree) for tree in trees)
+        moving = (self.input, *self.states)
+        return tuple(without_singularities(tree, moving, self.negative) for tree in trees)
 
     @cached_property
     def edges(self) -> tuple[tuple[int, int], ...]:

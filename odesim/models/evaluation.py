@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from odesim.models.expression import Expression
-from odesim.models.functions import bounded_exp, linoid, power
+from odesim.models.functions import away_from_zero, bounded_exp, by_size, linoid, nonzero, power
 
 Evaluate = Callable[[Expression], Tensor]
-#: A rate, or an input, that no recording can tell from zero.
-NEGLIGIBLE = 1e-30
 
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "+": operator.add,
@@ -26,12 +24,15 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "sqrt": lambda x: power(x, 0.5),
     "tanh": torch.tanh,
     "linoid": linoid,
+    "nonzero": nonzero,
+    "away_from_zero": away_from_zero,
+    "by_size": by_size,
 }
 
 
 def evaluator(named: Callable[[str], Any], driver: str) -> Evaluate:
-    """`named` gives each name's value. `driver` is the name of the light or the voltage, which may
-    be zero. Terms that several formulas share are computed once."""
+    """`named` gives each name's value. Numbers take the type of the name `driver`. Terms that
+    several formulas share are computed once. Formulas come from `without_singularities`."""
     known: dict[Expression, Tensor] = {}
 
     def value(tree: Expression) -> Tensor:
@@ -46,10 +47,6 @@ def evaluator(named: Callable[[str], Any], driver: str) -> Evaluate:
             return named(args[0])
         if op == "**" and args[1].op == "number" and args[1].args[0] >= 1:
             return value(args[0]) ** args[1].args[0]
-        if op == "/" and args[1] == ("name", (driver,)):
-            # A Hill function written as 1 / (1 + (K / u) ** n) must survive the dark.
-            u = named(driver)
-            return value(args[0]) / torch.where(u == 0, u + NEGLIGIBLE, u)
         return _OPERATIONS[op](*map(value, args))
 
     return value

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from odesim.errors import InputError, suggest
+from odesim.errors import InputError
 
-FUNCTIONS = ("exp", "log", "sqrt", "tanh")
+FUNCTIONS = ("exp", "log", "ln", "log10", "sqrt", "tanh", "sinh", "cosh")
 MAX_TOKENS = 400
 MAX_NESTING = 40
 
@@ -119,7 +119,11 @@ class _Parser:
         if not self.take("("):
             return Expression("name", (token,))
         if token not in FUNCTIONS:
-            raise InputError(f'"{token[:30]}" is not a function. {suggest(token, FUNCTIONS)}')
+            # Not the nearest name, which would turn log2 into log.
+            raise InputError(
+                f'"{token[:30]}" is not a function. Use one of: {", ".join(FUNCTIONS)}. Both log '
+                "and ln are the natural logarithm, and a product needs its *."
+            )
         return Expression(token, (self.rest_of_bracket(),))
 
     def rest_of_bracket(self) -> Expression:

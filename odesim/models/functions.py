@@ -12,6 +12,10 @@ from torch.overrides import handle_torch_function, has_torch_function
 _LARGEST_EXPONENT = 300.0
 # The base whose slope stands in for the infinite slope of a root at zero.
 _NEAR_ZERO = 1e-12
+#: A rate, or an input, that no recording can tell from zero.
+NEGLIGIBLE = 1e-30
+# Below this, a formula that would cancel is taken from its series.
+_SMALL = 0.1
 
 Formula = TypeVar("Formula", bound=Callable[..., Tensor])
 #: Functions that choose between branches which meet, so that no solver need look for a jump.
@@ -53,3 +57,20 @@ def power(base: Tensor, exponent: Tensor | float) -> Tensor:
     plain = torch.where(at_zero, _NEAR_ZERO, base) ** exponent
     # At zero this is the tangent of `plain`, moved down to pass through the origin.
     return torch.where(at_zero, base * exponent * plain / _NEAR_ZERO, plain)
+
+
+@_continuous
+def nonzero(x: Tensor) -> Tensor:
+    """x, moved off zero by a negligible amount."""
+    return torch.where(x == 0, x + NEGLIGIBLE, x)
+
+
+@_continuous
+def by_size(x: Tensor, series: Tensor, plain: Tensor) -> Tensor:
+    """One of two forms of a function: its series where x is small, and else its plain formula."""
+    return torch.where(x.abs() < _SMALL, series, plain)
+
+
+def away_from_zero(x: Tensor) -> Tensor:
+    """x wherever `by_size` takes the plain formula. Elsewhere that gets a harmless 1."""
+    return by_size(x, torch.ones_like(x), x)

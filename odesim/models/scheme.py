@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from odesim.models.base import Model
 from odesim.models.declarations import Parameter, SchemeDeclaration
-from odesim.models.evaluation import NEGLIGIBLE, evaluator
+from odesim.models.evaluation import evaluator
 from odesim.models.expression import Expression
+from odesim.models.functions import NEGLIGIBLE
 
 
 class Scheme(Model):
@@ -21,7 +22,7 @@ class Scheme(Model):
         kinetics, parameters = declared.kinetics, declared.parameters
         self.kinetics = kinetics
         self.states = kinetics.states
-        self.inputs = (kinetics.input,)
+        self.inputs, self.input_unit = (kinetics.input,), kinetics.unit
         self.bounds = {key: given.bounds for key, given in parameters.items() if given.bounds}
         for key, given in parameters.items():
             value = torch.tensor(given.value, dtype=torch.float64)

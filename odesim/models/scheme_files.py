@@ -16,6 +16,7 @@ from odesim.models.fields import (
     parameter,
     written,
 )
+from odesim.models.units import implied_unit
 
 MAX_TRANSITIONS = 512
 
@@ -24,7 +25,7 @@ def parse_scheme(root: Entry) -> SchemeDeclaration:
     fields = root.fields(
         "a model file",
         required=("states", "start", "transitions", "output"),
-        optional=("name", "input", "parameters"),
+        optional=("name", "input", "input_unit", "parameters"),
     )
     name = model_name(root, fields)
     the_input = fields["input"].name("the input") if "input" in fields else "u"
@@ -43,7 +44,13 @@ def parse_scheme(root: Entry) -> SchemeDeclaration:
         raise fields["start"].error(f'start "{start[:40]}" is no state. {suggest(start, starts)}')
     transitions = _transitions(fields["transitions"], states, declared, start not in states)
     output = formula(fields["output"], "output", declared)
-    kinetics = Kinetics(the_input, tuple(states), start, transitions, output)
+    negative = frozenset(key for key, given in parameters.items() if given.value < 0)
+    if "input_unit" in fields:
+        unit = fields["input_unit"].text("input_unit")
+    else:
+        formulas = (*(transition.rate for transition in transitions), output)
+        unit = implied_unit(the_input, formulas, parameters)
+    kinetics = Kinetics(the_input, tuple(states), start, transitions, output, negative, unit)
     return SchemeDeclaration(name, kinetics, parameters)
 
 
@@ -54,6 +61,7 @@ def scheme_document(model: SchemeDeclaration) -> dict[str, Any]:
     return {
         "name": model.name,
         "input": kinetics.input,
+        **({"input_unit": kinetics.unit} if kinetics.unit else {}),
         "states": list(kinetics.states),
         "start": kinetics.start,
         "parameters": parameters,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from odesim.models.base import Model
+from odesim.models.units import recordings_for, stimulus_for
 from odesim.prediction.experiment import Experiment, single_sweeps
 from odesim.prediction.observation import Observation
 from odesim.prediction.predictor import Predictor, Start
@@ -56,6 +57,7 @@ class Replay:
 
     def through(self, recordings: Sequence[Recording]) -> tuple["Replay", list[Explained]]:
         """Play these recordings next. Gives the cell after them, and each one explained."""
+        recordings = recordings_for(self.model, recordings)
         later = Experiment.of(recordings, self.observation.tells_repeats_apart)
         predictor, skipped = self._continued(later, recordings[0].rest_ms, 1)
         with torch.no_grad():
@@ -99,6 +101,7 @@ class Replay:
             return [next(starts) for _ in range(skipped + 1)][-1]
 
     def _next(self, stimulus: Stimulus) -> tuple[Experiment, float | None]:
+        stimulus = stimulus_for(self.model, stimulus)
         last, output = self.last, np.zeros((len(stimulus), len(self.model.outputs)))
         if last is None or not self.observation.tells_repeats_apart:
             return Experiment.of([Recording(stimulus, output)]), None

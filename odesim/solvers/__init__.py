@@ -1,5 +1,6 @@
 """`simulate`, and the solvers behind it."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from odesim.errors import InputError, check_number
 from odesim.models.base import Model
+from odesim.models.rates import bad_rate
+from odesim.models.units import stimulus_for
 from odesim.recording import Array, Stimulus
 from odesim.solver_names import check_solver
 from odesim.solvers import compiled, reference, scan
@@ -58,6 +61,8 @@ def simulate(
     trace, layout = traced(model)
     arranged = arrange(model, layout, u, parameters, start)
     problem = Problem(model, *arranged, float(dt), method, float(tolerance), states)
+    if problem.u.is_cpu and not is_transformed():  # elsewhere, reading a value would stall the GPU
+        _warn_of_bad_rates(problem)
     system = None if solver == "torchdiffeq" else _system_for(problem, trace)
     if system and trace.outside:
         problem = problem.with_further_parameters(trace.outside)
@@ -71,6 +76,18 @@ def simulate(
             stacklevel=2,
         )
     return reference.solve(replace(problem, theta=arranged[0]), trace).to(dtype)
+
+
+def _warn_of_bad_rates(problem: Problem) -> None:
+    theta, u = problem.theta.numpy(force=True), problem.u.numpy(force=True)
+    rows = theta.reshape(math.prod(theta.shape[:-1]), theta.shape[-1])
+    if bad := bad_rate(problem.model, rows, u.reshape(-1, problem.samples)):
+        fault = "negative, so occupancies may leave [0, 1]" if bad.rate < 0 else "no number"
+        warnings.warn(
+            f"At some of these inputs, the rate of {bad.transition} in {problem.model.name} is "
+            f"{fault}. Check its formula, and the sign and unit of the input.",
+            stacklevel=3,
+        )
 
 
 def _system_for(problem: Problem, trace: Trace) -> System | None:
@@ -94,7 +111,8 @@ def respond(
     method: str = "auto",
     states: bool = False,
 ) -> Array:
-    """`simulate` for one stimulus, as a plain array."""
+    """`simulate` for one stimulus, in any unit that the model can take, as a plain array."""
+    stimulus = stimulus_for(model, stimulus)
     with torch.no_grad():
         y = simulate(
             model, stimulus.input, stimulus.dt, solver=solver, method=method, states=states

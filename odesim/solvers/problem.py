@@ -1,5 +1,6 @@
 """One call of `simulate`, checked and put in the form that every solver takes."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -72,6 +73,13 @@ def arrange(
     if u.ndim < rank or (inputs > 1 and u.shape[-1] != inputs) or u.shape[-rank] == 0:
         wanted = "(..., samples)" if inputs == 1 else f"(..., samples, {inputs})"
         raise InputError(f"The input has the shape {tuple(u.shape)}. {model.name} needs {wanted}.")
+    is_column = rank == 1 and u.ndim == 2 and u.shape[0] > u.shape[1] == 1
+    if is_column and parameters is None and start is None:
+        warnings.warn(
+            f"The input has the shape {tuple(u.shape)}, which is {len(u)} stimuli of one sample "
+            "each. For one stimulus, give u[:, 0].",
+            stacklevel=3,
+        )
     if parameters is None:
         theta = layout.vector().to(u.device)
     else:
@@ -98,6 +106,8 @@ def arrange(
 def _tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.double()
+    if np.ma.is_masked(values):
+        raise InputError("simulate was given a masked value. Give a number for every sample.")
     return torch.from_numpy(np.array(values, dtype=np.float64))
 
 

@@ -1,3 +1,6 @@
+import operator
+
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -103,3 +106,107 @@ def test_a_hill_function_is_zero_in_the_dark_however_it_is_written(hill):
     values, slopes = output_of(hill, [0.0, 10.0])
     assert values == pytest.approx([0, 0.5])
     assert 0 < slopes[0] < np.inf
+
+
+def by_mpmath(formula, u):
+    """The value and the slope at u, from just beside it, with 120 digits."""
+    names = {name: getattr(mpmath, name) for name in FUNCTIONS}
+    operations = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+    operations |= {"**": operator.pow, "negate": operator.neg, **names}
+
+    def value(tree, u):
+        if tree.op in ("number", "name"):
+            leaf = tree.args[0]
+            return u if leaf == "u" else mpmath.mpf(str(PARAMETERS.get(leaf, leaf)))
+        return operations[tree.op](*(value(arg, u) for arg in tree.args))
+
+    with mpmath.workdps(120):
+        step = mpmath.mpf("1e-25")
+        near, far = (value(parse(formula), mpmath.mpf(str(u)) + n * step) for n in (1, 2))
+        return float(near), float((far - near) / step)
+
+
+PARAMETERS = {"half": -40, "slope": 10, "n": 0.7}
+# Each is zero at u = -40, to first order.
+ZEROS = [
+    "(u + 40)",
+    "(n * u + n * 40)",
+    "(-4 - 0.1 * u)",
+    "(1 - exp(-(u + 40) / slope))",
+    "(exp(u / 10) - exp(-4))",
+    "(exp((u + 40) / 9) - exp(-(u + 40) / 15))",
+    "(1 - exp(-u / 20) * exp(-2))",
+    "(10 ** ((u + 40) / 58) - 1)",
+    "sinh((u + 40) / slope)",
+    "tanh((u + 40) / slope)",
+    "ln(1 + (u + 40) / 300)",
+    "(u ** 2 - 1600)",
+    "(sqrt(u + 140) - 10)",
+    "(1 / (1 + exp((u + 40) / slope)) - 0.5)",
+]
+
+
+def assert_smooth(formula, point):
+    u = [point, point + 1e-9, point - 1e-4, point + 3, point - 25]
+    values, slopes = output_of(formula, u, "scan")
+    right = np.array([by_mpmath(formula, one) for one in u])
+    assert values == pytest.approx(right[:, 0], rel=1e-9, abs=1e-20)
+    assert slopes == pytest.approx(right[:, 1], rel=1e-7, abs=1e-10 * abs(right[0, 0]))
+
+
+@settings(max_examples=20)
+@given(*[st.sampled_from(ZEROS)] * 2, st.integers(0, 2))
+def test_any_quotient_of_two_zeros_is_smooth_through_their_point(above, below, spelling):
+    forms = "{} / {}", "1 / {1} * n * {0}", "{0} ** 2 * {1} ** -2"
+    assert_smooth(forms[spelling].format(above, below), -40.0)
+
+
+@pytest.mark.parametrize(
+    ("formula", "point"),
+    [
+        ("(u - half) / (1 - exp((half - u) / slope))", -40.0),
+        ("u * (140 - 5 * exp(-u / 25)) / (1 - exp(-u / 25))", 0.0),  # Goldman, Hodgkin and Katz
+        ("u / (1 - exp(-(u + 40) / 9)) + 40 / (1 - exp(-(u + 40) / 9))", -40.0),
+        ("slope / u - 1 / (exp(u / slope) - 1)", 0.0),
+        ("(cosh(u / slope) - 1) / u ** 2 + u", 0.0),
+        ("(u + 40) * (u + 37) / (1 - exp(-(u + 40) / 9)) / (exp((u + 37) / 5) - 1)", -40.0),
+    ],
+)
+def test_poles_that_cancel_in_a_sum_or_to_second_order_leave_a_smooth_function(formula, point):
+    assert_smooth(formula, point)
+
+
+def test_a_true_pole_and_a_kink_stay():
+    assert output_of("(u + 41) / (1 - exp(-(u + 40) / 9))", [-39.99], "scan")[0][0] > 900
+    assert output_of("sqrt(u * u) / u", [-2.0, 3.0], "scan")[0] == pytest.approx([-1, 1])
+
+
+@pytest.mark.parametrize(
+    "hill",
+    [
+        "1 / (1 + slope ** n / u ** n)",
+        "1 / (1 + (u / slope) ** -n)",
+        "(1 + slope ** n * u ** (-n)) ** -1",
+        "1 / (1 + (2 * slope / (2 * u)) ** n)",
+        "1 / (1 + exp(n * (log(slope) - ln(u))))",
+        "1 / (1 + 10 ** ((1 - log10(u)) * n))",
+        "1 - 1 / (1 + exp(n * log(u / slope)))",
+        "1 / (1 + (u / slope) ** (half * 0.0175))",
+    ],
+)
+def test_every_spelling_of_a_hill_function_has_the_same_values_and_slopes(hill):
+    u = [0.0, 1e-3, 10.0]
+    found, plain = (output_of(f, u, "scan") for f in (hill, "u ** n / (u ** n + slope ** n)"))
+    assert found[0] == pytest.approx(plain[0], rel=1e-10, abs=1e-300)
+    assert found[1] == pytest.approx(plain[1], rel=1e-10)
+
+
+@pytest.mark.parametrize("formula", ["exp(-slope / u)", "u * log(u)", "1 / (1 + 1 / u + 2 / u**2)"])
+def test_other_limits_in_the_dark_are_zero_with_a_finite_slope(formula):
+    values, slopes = output_of(formula, [0.0], "scan")
+    assert values == pytest.approx([0], abs=1e-20) and np.isfinite(slopes).all()
+
+
+def test_an_unknown_function_is_not_mistaken_for_a_near_name():
+    with pytest.raises(InputError, match="natural logarithm"):
+        parse("log2(u)")

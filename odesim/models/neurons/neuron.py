@@ -17,6 +17,7 @@ from odesim.models.neurons.files import neuron_document, parse_neuron
 from odesim.models.neurons.membrane import OPSIN_DEFAULTS, VOLTAGE, Membrane, NeuronDeclaration
 from odesim.models.scheme import Scheme
 from odesim.models.singularities import without_singularities
+from odesim.models.units import MOST_VOLTS
 
 
 class Neuron(Model):
@@ -44,6 +45,8 @@ class Neuron(Model):
         self.states = (VOLTAGE, *membrane.slow_gates)
         self.inputs, self.outputs = (("command",), ("I",)) if clamp else (("I",), (VOLTAGE,))
         own = dict(parameters)
+        if clamp and abs(own["V0"].value) > MOST_VOLTS:
+            self.input_unit = "mV"
         self.opsin_defaults = {k: own.pop(k, default) for k, default in OPSIN_DEFAULTS.items()}
         bounds = {}
         if opsin is not None:
@@ -51,7 +54,7 @@ class Neuron(Model):
                 raise InputError(f"{name} has both an opsin and a clamp, for one input. Drop one.")
             self._open_state = _most_conducting(opsin)
             self.states += tuple(f"opsin.{state}" for state in opsin.states)
-            self.inputs = opsin.inputs
+            self.inputs, self.input_unit = opsin.inputs, opsin.input_unit
             own |= self.opsin_defaults
             bounds = {f"opsin.{key}": limits for key, limits in opsin.bounds.items()}
         self.bounds = {key: given.bounds for key, given in own.items() if given.bounds} | bounds

@@ -1,0 +1,98 @@
+"""Finds inputs at which a scheme's rate is negative, or is no number."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from odesim.models.base import Model
+from odesim.models.declarations import Kinetics
+from odesim.models.evaluation import evaluator
+from odesim.models.expression import Expression
+from odesim.models.scheme import Scheme
+
+# A rate that dips below zero by less than this share of its peak moves occupancies by as little.
+_SLIGHT = 1e-3
+_NUMBERS_AT_ONCE = 1 << 20
+
+
+class BadRate(NamedTuple):
+    """A transition such as "C -> O", its rate per ms, and the input that gives it."""
+
+    transition: str
+    rate: float
+    input: float
+
+
+def bad_rate(model: Model, theta: np.ndarray, u: np.ndarray) -> BadRate | None:
+    """The first bad rate of a scheme, or of a neuron's opsin. Other models have none.
+
+    A rate that uses a state is tried at equal occupancies.
+
+    Args:
+        theta: (rows, parameters).
+        u: (rows, samples). Either may have a single row.
+    """
+    scheme = model._modules.get("opsin", model)
+    if not isinstance(scheme, Scheme) or not (len(theta) and len(u)):
+        return None
+    kinetics, names = scheme.kinetics, tuple(scheme._parameters)
+    theta = theta[:, theta.shape[1] - len(names) :]
+    if (needed := _needed_signs(kinetics, names)) is not None:
+        lowest = (theta[0] if len(theta) == 1 else theta.min(axis=0)).tolist()
+        if all((u.min() if place is None else lowest[place]) >= 0 for place in needed):
+            return None
+    parameters = dict(zip(names, theta.T, strict=True))
+    u = np.unique(u)[None] if len(u) == 1 else u
+    rows = max(len(u), len(theta))
+    given = {name: torch.tensor(v).expand(rows)[:, None] for name, v in parameters.items()}
+    given[kinetics.input] = torch.tensor(u).expand(rows, -1)
+    given |= dict.fromkeys(
+        kinetics.states, torch.full((rows, 1), 1 / len(kinetics.states)).double()
+    )
+    each = max(1, _NUMBERS_AT_ONCE // u.shape[1])
+    parts = (
+        {name: values[first : first + each] for name, values in given.items()}
+        for first in range(0, rows, each)
+    )
+    return next((found for part in parts for found in _bad_rates(kinetics, part)), None)
+
+
+def _bad_rates(kinetics: Kinetics, given: dict[str, Tensor]) -> Iterator[BadRate]:
+    value, u = evaluator(given.__getitem__, kinetics.input), given[kinetics.input]
+    for transition, formula in zip(kinetics.transitions, kinetics.formulas, strict=False):
+        rates = value(formula).expand(u.shape)
+        bad = ~(rates >= -_SLIGHT * rates.nan_to_num().abs().amax(1, keepdim=True))
+        if bad.any():
+            worst = int(rates.where(bad, 0.0).nan_to_num(-torch.inf).argmin())
+            label = f"{transition.source} -> {transition.target}"
+            yield BadRate(label, float(rates.flatten()[worst]), float(u.flatten()[worst]))
+
+
+@lru_cache(maxsize=1024)
+def _needed_signs(kinetics: Kinetics, parameters: tuple[str, ...]) -> list[int | None] | None:
+    """The places of parameters, with None for the input, such that no rate is negative while none
+    of them is. It is None if the formulas allow no such proof.
+
+    This spares most calls the rates' values, which take longer than a short simulation.
+    """
+    try:
+        names = {name for tree in kinetics.formulas[:-1] for name in _signs(tree)}
+    except ValueError:
+        return None
+    places = [place for place, name in enumerate(parameters) if name in names]
+    return [*places, *[None] * (kinetics.input in names)]
+
+
+def _signs(tree: Expression) -> Iterator[str]:
+    op, args = tree
+    if op == "name":
+        yield args[0]
+    elif op in ("+", "*", "/", "sqrt", "tanh", "nonzero", "**"):
+        for arg in args[: 1 if op == "**" else None]:
+            yield from _signs(arg)
+    elif not (op in ("exp", "linoid") or (op == "number" and args[0] >= 0)):
+        raise ValueError
