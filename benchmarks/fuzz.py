@@ -22,9 +22,9 @@ with atheris.instrument_imports(include=["odesim"]):
 
 LIMIT_S = 5
 MODELS = Path(odesim.__file__).parent / "models"
-WORDS = r"""time sweep light masked (ms) (pA) [V] _nA mV SEM nan inf 1e308 -0 1,5 \x0d\x0a \x09 #
-Signals= Interval= UnitName= Sweep_1_1_2 WAVES /N=(2,2) /T BEGIN END SetScale /I exp( ** -> <-> &a *a
-!! [[ states: parameters: transitions: equations: output: start: fixed: min: max:""".split()
+WORDS = r"""time sweep light masked (ms) (pA) [V] _nA mV SEM nan inf 1e308 -0 1,5 \x0d\x0a \x09
+# Signals= Interval= UnitName= Sweep_1_1_2 WAVES /N=(2,2) /T BEGIN END SetScale /I exp( ** -> <->
+&a *a !! [[ states: parameters: transitions: equations: output: start: fixed: min: max:""".split()
 
 
 def rows(form: str) -> str:
