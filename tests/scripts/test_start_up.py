@@ -16,6 +16,7 @@ POSSIBLE = {
     *(f"{task} train.threshold" for task in ("forecast", "mpc")),
     *(f"{task} read.{key}" for task in ("forecast", "identify") for key in ("dt", "downsample")),
     *(f"{task} read.rest_ms" for task in ("forecast", "identify")),
+    *(f"{task} read.blank_ms" for task in ("forecast", "identify")),
     *(f"{task} read.calibration" for task in ("export", "forecast", "identify")),
     *("identify clamp.mean", "spike threshold", "export dt", "figure max_rounds"),
 }
