@@ -35,4 +35,4 @@ _HOMES = {
     "discrimination.rules": ("EvidenceRule", "ThresholdRule"),
     "design.space": ("DesignSettings", "StimulusSpace"),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

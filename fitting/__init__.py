@@ -20,4 +20,4 @@ _HOMES = {
     "settings": ("FitSettings",),
     "validation": ("Validation", "validate"),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

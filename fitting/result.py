@@ -35,6 +35,7 @@ class Fit:
         model: A copy of the model with the fitted values, in the data's units. It is the bare cell.
         rmse: Of the whole prediction, rig included, over all samples that count.
         flags: For each parameter that should not be trusted, the reason.
+        at_bound: The names among the flags that ended at a bound, whether declared or the search's.
         delay_ms, offset, gains: 0, 0 and ones, unless the settings asked to fit them.
         predictions: The fitted trace of each recording, artefacts included.
         notes: Remarks for the user.
@@ -57,6 +58,7 @@ class Fit:
     minima: Tensor = field(repr=False)
     artefacts: dict[str, Artefact] = field(default_factory=dict)
     recordings: tuple[Recording, ...] = field(default=(), repr=False)
+    at_bound: tuple[str, ...] = field(default=(), kw_only=True)
     _replay: Replay | None = field(default=None, repr=False)
     _explained: tuple[Explained, ...] = field(default=(), repr=False)
 
@@ -173,9 +175,8 @@ def summarise(found: Found, limits: RigLimits) -> Fit:
     baselines = np.concatenate([one.baselines for one in fit._explained])
     artefacts = describe_artefacts(rig, limits, recordings, baselines)
     notes = *_notes(problem, fit), *_gain_notes(rig.gains), *limits.notes
-    return replace(
-        fit, flags=_flags(problem, z[0], gram, fit.rmse), notes=notes, artefacts=artefacts
-    )
+    flags, at_bound = _flags(problem, z[0], gram, fit.rmse)
+    return replace(fit, flags=flags, at_bound=at_bound, notes=notes, artefacts=artefacts)
 
 
 def _notes(problem: FitProblem, fit: Fit) -> tuple[str, ...]:
@@ -254,7 +255,10 @@ def baseline_gap(recordings: Sequence[Recording], predictions: Sequence[Array]) 
     return float(gaps.mean()) if abs(gaps.mean()) > max(2 * noise, slight) else 0.0
 
 
-def _flags(problem: FitProblem, z: Tensor, gram: Tensor, error: float) -> dict[str, str]:
+def _flags(
+    problem: FitProblem, z: Tensor, gram: Tensor, error: float
+) -> tuple[dict[str, str], tuple[str, ...]]:
+    """The reason for each flag, and the names of those that are for a bound."""
     coordinates, (low, high) = problem.coordinates, problem.box
     names = [*coordinates.names, *map(_flag_name, problem.rig.observation.free)]
     hessian = gram[:-1, :-1].nan_to_num(0, 0, 0)
@@ -274,7 +278,8 @@ def _flags(problem: FitProblem, z: Tensor, gram: Tensor, error: float) -> dict[s
                 )
         elif own and loose[i] and coordinates.logarithmic[i]:
             flags[name] = f"not pinned down: the data leave it free by over {_LOOSE:g} times"
-    return flags
+    ends = zip(names, at_lows, at_highs, strict=True)
+    return flags, tuple(name for name, *at_end in ends if name and any(at_end))
 
 
 def _flag_name(name: str) -> str:

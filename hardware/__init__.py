@@ -36,4 +36,4 @@ _HOMES = {
     "virtual.artefacts": ("Artefacts",),
     "virtual.cell": ("VirtualCell",),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

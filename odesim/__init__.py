@@ -51,7 +51,7 @@ _HOMES = {
     "recording": ("Amplifier", "Channel", "Recording", "SignalLabel", "Stimulus"),
     "solvers": ("simulate",),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES, ("control", "export", "fitting", "hardware"))
 
 # In a checkout the other packages lie beside this folder, not inside it.
 _CHECKOUT = Path(__file__).parent.parent

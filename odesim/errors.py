@@ -10,6 +10,22 @@ class InputError(ValueError):
     """A file, name or setting cannot be used. The message is one line: cause, then remedy."""
 
 
+class SettingError(InputError):
+    """One named setting has a value that cannot be used. The message is lead + key + rest."""
+
+    def __init__(self, key: str, rest: str, lead: str = "") -> None:
+        super().__init__(key, rest, lead)
+        self.key = key
+
+    def __str__(self) -> str:
+        key, rest, lead = self.args
+        return f"{lead}{key}{rest}"
+
+    def under(self, prefix: str) -> "SettingError":
+        """The same error for the key as a config nests it, such as fit.starts for starts."""
+        return SettingError(f"{prefix}.{self.key}", *self.args[1:])
+
+
 class SolverError(RuntimeError):
     """A numerical method failed on valid input."""
 
@@ -26,7 +42,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
 def check_choice(key: str, value: object, known: Iterable[str]) -> None:
     choices = list(known)
     if value not in choices:
-        raise InputError(f'Unknown {key} "{value}". {suggest(value, choices)}')
+        raise SettingError(key, f' "{value}". {suggest(value, choices)}', lead="Unknown ")
 
 
 def check_number(
@@ -40,7 +56,7 @@ def check_number(
 ) -> None:
     """Refuse anything but a finite number within the given limits."""
     if isinstance(value, int) and abs(value) > 1e308:
-        raise InputError(f"{key} is far too large. Correct it.")
+        raise SettingError(key, " is far too large. Correct it.")
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if (
@@ -53,4 +69,4 @@ def check_number(
             return
     limits = {"above": above, "of at least": at_least, "of at most": at_most}
     wanted = " and".join(f" {k} {limit:.10g}" for k, limit in limits.items() if limit is not None)
-    raise InputError(f"{key} is {value!r:.80}. Set it to a {'whole ' * whole}number{wanted}.")
+    raise SettingError(key, f" is {value!r:.80}. Set it to a {'whole ' * whole}number{wanted}.")

@@ -1,7 +1,6 @@
 """From a config's keys to the library's settings. Nothing here imports torch."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 from odesim import control
 from odesim.control.discrimination.checks import check_course, check_names
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import SettingError, check_choice, check_number
 from odesim.fitting import FitSettings
 from odesim.models.files import read_declaration
 from odesim.recording import Amplifier
@@ -23,11 +22,9 @@ def named_as_typed(config: Mapping[str, Any], prefix: str) -> Iterator[None]:
     """The library's "starts is 0" becomes "fit.starts is 0"."""
     try:
         yield
-    except InputError as error:
-        if found := re.match(r'(\w+) is |Unknown (\w+) "', message := str(error)):
-            name = found[1] or found[2]
-            if name in config[prefix]:
-                raise InputError(message.replace(name, f"{prefix}.{name}", 1)) from None
+    except SettingError as error:
+        if error.key in config[prefix]:
+            raise error.under(prefix) from None
         raise
 
 

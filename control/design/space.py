@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odesim.errors import InputError, check_choice, check_number
+from odesim.errors import InputError, SettingError, check_choice, check_number
 from odesim.recording import Array, Recording, SignalLabel, Stimulus
 
 MAX_SAMPLES = 2_000_000
@@ -49,9 +49,10 @@ class StimulusSpace:
         check_number("rest", self.rest, at_least=self.low, at_most=self.high)
         check_number("energy_floor", self.energy_floor, at_least=0)
         if self.energy_floor > (most := 1 - self.lead / self.samples):
-            raise InputError(
-                f"energy_floor is {self.energy_floor:g}, but even the strongest input throughout "
-                f"gives only {most:.3g}. Lower it."
+            raise SettingError(
+                "energy_floor",
+                f" is {self.energy_floor:g}, but even the strongest input throughout "
+                f"gives only {most:.3g}. Lower it.",
             )
 
     @classmethod

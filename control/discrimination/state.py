@@ -48,6 +48,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "values": fit.parameters,
                 "rmse": fit.rmse,
                 "flags": fit.flags,
+                "at_bound": fit.at_bound,
                 "delay_ms": fit.delay_ms,
                 "offset": fit.offset,
                 "gains": fit.gains,
@@ -101,10 +102,17 @@ def load_fits(
             Fit.at(model, rig, recordings, settings, minima),
             rmse=_error(one["rmse"]),
             flags=one["flags"],
+            at_bound=tuple(one["at_bound"]) if "at_bound" in one else _at_bound(one["flags"]),
             notes=tuple(one["notes"]),
             artefacts={key: Artefact(**value) for key, value in one.get("artefacts", {}).items()},
         )
     return fits
+
+
+def _at_bound(flags: Mapping[str, str]) -> tuple[str, ...]:
+    """For a state from before these names were stored. It had one flag that was for no bound."""
+    loose = "not pinned down: the data leave it free by over 10 times"
+    return tuple(name for name, flag in flags.items() if flag != loose)
 
 
 def _error(value: float | None) -> float:

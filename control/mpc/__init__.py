@@ -11,4 +11,4 @@ if TYPE_CHECKING:
 __all__ = ["Controller", "MPCSettings"]
 
 _HOMES = {"controller": ("Controller",), "settings": ("MPCSettings",)}
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

@@ -16,4 +16,4 @@ _HOMES = {
     "light": ("Light",),
     "soonest": ("Spike", "soonest_spike"),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

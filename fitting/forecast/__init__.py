@@ -30,4 +30,4 @@ _HOMES = {
     "scoring": ("Score", "hold_out", "score"),
     "settings": ("ForecastSettings",),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

@@ -21,4 +21,4 @@ _HOMES = {
     "inverse": ("Identification", "identify"),
     "settings": ("ClampSettings",),
 }
-__getattr__ = on_first_use(__name__, _HOMES)
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

@@ -92,7 +92,7 @@ def uncertainty(
     unidentified, intervals, combinations = identifiability.sort_out(
         coordinates,
         lambda rows: scatter.half_widths(np.pad(rows, ((0, 0), (0, scatter.artefacts))), level),
-        at_bound=[name for name, flag in fit.flags.items() if "bound" in flag],
+        at_bound=fit.at_bound,
     )
     statement = identifiability.statement(list(intervals), unidentified, list(combinations))
     return Uncertainty(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from odesim.errors import InputError, check_number
+from odesim.errors import SettingError, check_number
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,14 @@ class Artefacts:
         check_number("latency_ms", self.latency_ms, at_least=0, at_most=1000)
         check_number("rundown", self.rundown, at_least=0, at_most=0.5)
         if not isinstance(self.memory, bool):
-            raise InputError(f"memory is {self.memory!r:.80}. Set it to true or false.")
+            raise SettingError("memory", f" is {self.memory!r:.80}. Set it to true or false.")
         if self.recovery_ms is not None:
             check_number("recovery_ms", self.recovery_ms, at_least=0)
         if self.recovery_ms and not self.memory:
-            raise InputError(
-                f"recovery_ms is {self.recovery_ms:g}, but a cell without memory starts each "
-                "sweep afresh. Turn memory on as well."
+            raise SettingError(
+                "recovery_ms",
+                f" is {self.recovery_ms:g}, but a cell without memory starts each "
+                "sweep afresh. Turn memory on as well.",
             )
         check_number("holding", self.holding, at_least=-1e5, at_most=1e5)  # 100 nA, in pA
         check_number("drift", self.drift, at_least=0)

@@ -65,3 +65,15 @@ class SchemeDeclaration:
     @property
     def parameter_names(self) -> list[str]:
         return list(self.parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class CodeDeclaration:
+    """All that a model in Python declares."""
+
+    name: str
+    parameters: dict[str, Parameter]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return list(self.parameters)

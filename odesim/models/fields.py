@@ -13,12 +13,12 @@ MAX_STATES = 64
 MAX_PARAMETERS = 256
 
 # A model's name becomes a file's name in the run folder.
-_MODEL_NAME = re.compile(r'[^\x00-\x1f/\\:*?"<>|.][^\x00-\x1f/\\:*?"<>|]{0,99}')
+MODEL_NAME = re.compile(r'[^\x00-\x1f/\\:*?"<>|.][^\x00-\x1f/\\:*?"<>|]{0,99}')
 
 
 def model_name(root: Entry, fields: dict[str, Entry]) -> str:
     name = fields["name"].text("name") if "name" in fields else Path(root.source).stem
-    if not _MODEL_NAME.fullmatch(name):
+    if not MODEL_NAME.fullmatch(name):
         raise fields.get("name", root).error(
             'the name must do as a file name. Use up to 100 characters, without / \\ : * ? " < > |.'
         )

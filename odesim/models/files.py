@@ -8,7 +8,8 @@ import yaml
 
 from odesim.errors import InputError
 from odesim.io import write_atomically
-from odesim.models.declarations import SchemeDeclaration
+from odesim.models.code import build_from_code, is_code
+from odesim.models.declarations import CodeDeclaration, Parameter, SchemeDeclaration
 from odesim.models.document import compose
 from odesim.models.neurons.files import is_neuron, neuron_document, parse_neuron
 from odesim.models.neurons.membrane import NeuronDeclaration
@@ -28,8 +29,17 @@ Declaration = SchemeDeclaration | NeuronDeclaration
 
 
 def load_model(model: str | os.PathLike[str]) -> "Model":
-    """A built-in model by its name, or the model in a file."""
-    return _build(read_declaration(model))
+    """A model by its name, or from a file.
+
+    Args:
+        model: The name of a built-in model or of one that an installed package adds, the path of a
+            model file, or "FILE.py:Class". That last runs the file, so you must trust it.
+            In place of a class, it may name a function that takes no arguments and gives a model.
+
+    Raises:
+        InputError: If there is no such model, or its file has a mistake.
+    """
+    return build_from_code(str(model)) if is_code(model) else _build(_read(model))
 
 
 def parse_model(text: str, source: str = "model") -> "Model":
@@ -37,8 +47,17 @@ def parse_model(text: str, source: str = "model") -> "Model":
     return _build(_parse(text, source))
 
 
-def read_declaration(model: str | os.PathLike[str]) -> Declaration:
-    """All of `load_model` that needs no torch, which includes every check of the file."""
+def read_declaration(model: str | os.PathLike[str]) -> Declaration | CodeDeclaration:
+    """All of `load_model` that needs no torch, which includes every check of a model file. A model
+    in Python has to be made, to learn anything of it."""
+    if not is_code(model):
+        return _read(model)
+    made = build_from_code(str(model))
+    values = {name: Parameter(value) for name, value in made.values().items()}
+    return declaration_of(made) or CodeDeclaration(made.name, values)
+
+
+def _read(model: str | os.PathLike[str]) -> Declaration:
     return _parse(read_model(model), str(model))
 
 
@@ -58,14 +77,21 @@ def _build(declared: Declaration) -> "Model":
 
 def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
     """Write a kinetic scheme or a neuron, with its present values, as a model file."""
-    from odesim.models.neurons.neuron import Neuron
-    from odesim.models.scheme import Scheme
-
-    if not isinstance(model, Scheme | Neuron):
+    if (declared := declaration_of(model)) is None:
         raise InputError(
             f"{model.name} is Python code, which a model file cannot hold. Store model.values()."
         )
-    write_atomically(path, model_text(model.declaration()))
+    write_atomically(path, model_text(declared))
+
+
+def declaration_of(model: "Model") -> Declaration | None:
+    """What the model's file would hold, or None if any part of it is Python code."""
+    from odesim.models.neurons.neuron import Neuron
+    from odesim.models.scheme import Scheme
+
+    # Not isinstance, since a subclass may have changed the equations.
+    is_declared = all(type(part) in (Scheme, Neuron) for part in model.modules())
+    return model.declaration() if is_declared and isinstance(model, Scheme | Neuron) else None
 
 
 def model_text(own: Declaration) -> str:

@@ -5,21 +5,25 @@ from pathlib import Path
 
 from odesim.errors import InputError, suggest
 from odesim.models.document import decode
+from odesim.plugins import installed
 
 MAX_BYTES = 200_000
 
 _HERE = Path(__file__).parent
 BUILT_IN_NEURONS = {path.stem: path for path in sorted(_HERE.glob("neurons/builtin/*.yaml"))}
-_BUILT_IN = {path.stem: path for path in _HERE.glob("builtin/*.yaml")} | BUILT_IN_NEURONS
+BUILT_IN = {path.stem: path for path in _HERE.glob("builtin/*.yaml")} | BUILT_IN_NEURONS
 
 
 def read_model(model: str | os.PathLike[str], folder: Path = Path()) -> str:
     """The text of a built-in model, or of a file whose path counts from `folder`."""
-    names = sorted(_BUILT_IN)
-    path = _BUILT_IN[str(model)] if model in names else folder / os.path.expanduser(model)
+    names = sorted(BUILT_IN)
+    path = BUILT_IN[str(model)] if model in names else folder / os.path.expanduser(model)
+    if path.suffix == ".py":
+        raise InputError(f"{model} is Python code. Name the model in it, as {model}:MyModel.")
     if not os.path.isfile(path):
         raise InputError(
-            f'"{model}" is neither a built-in model nor a model file. {suggest(model, names)}'
+            f'"{model}" is neither a built-in model nor a model file. '
+            + suggest(model, [*names, *installed("models")])
         )
     try:
         with path.open("rb") as file:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -33,9 +34,11 @@ from odesim.scripts.cli.keys import (
     serves,
     tasks_with,
 )
+from odesim.scripts.console import say
 
 MAX_JOBS = 10_000
 MAX_NESTING = 20
+_LISTS_OF_FILES = ("data", "validate", "candidates", "references", "library")
 Arguments = dict[str, str]
 
 
@@ -192,8 +195,21 @@ def parse_arguments(words: Sequence[str], task: str = "") -> Arguments:
                 if os.path.exists(word) and task in tasks_with(key):
                     remedy = f"Write it as {key}={word}"
             raise InputError(f'"{word}" is not of the form key=value. {remedy}')
-        arguments[name.lstrip("+")] = text
+        name = name.lstrip("+")
+        if arguments.get(name, text) != text:
+            _report_repeated(name, arguments[name], text)
+        arguments[name] = text
     return arguments
+
+
+def _report_repeated(name: str, first: str, second: str) -> None:
+    """Hydra's users override a key by giving it again. But a shell's data=s{1,2}.csv means both."""
+    if name in _LISTS_OF_FILES:
+        raise InputError(
+            f'{name} is given twice, as {first} and {second}. For both, write "{name}=[{first},'
+            f'{second}]".'
+        )
+    say(f"Note: {name} is given twice, and only the last value counts.", sys.stderr)
 
 
 def check(config: dict[str, Any], keys: dict[str, Key]) -> None:

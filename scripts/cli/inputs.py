@@ -1,13 +1,14 @@
 """The files that a job's keys name."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from odesim.errors import InputError
 from odesim.io.files import find_files
+from odesim.models.code import is_code, source_file
 from odesim.models.files import model_text, read_declaration
 from odesim.models.neurons.membrane import NeuronDeclaration
 from odesim.scripts.cli.keys import Key, lookup
@@ -26,12 +27,45 @@ def named_by(
     return {name: [v] if isinstance(v, str) else v for name, v in values.items() if v}
 
 
-def copy_of(model: str) -> bytes:
-    """A model file as it is, unless it may name its opsin's file, which the copy would not find."""
-    declared = read_declaration(model)
-    if isinstance(declared, NeuronDeclaration) and declared.opsin:
-        return model_text(declared).encode()
-    return Path(model).read_bytes()
+def copies_of(models: Iterable[str]) -> dict[str, bytes]:
+    """The file of each model that has one, by its path. A neuron's file may name its opsin's file,
+    which the copy would not find, so that is written in place."""
+    copies = {}
+    for model in models:
+        if source := source_file(model):
+            copies[source] = Path(source).read_bytes()
+        elif os.path.isfile(model):
+            declared, copies[model] = read_declaration(model), Path(model).read_bytes()
+            if isinstance(declared, NeuronDeclaration) and declared.opsin:
+                copies[model] = model_text(declared).encode()
+    return copies
+
+
+def check_code_is_typed(
+    config: dict[str, Any], keys: Mapping[str, Key], typed: Collection[str]
+) -> None:
+    """Refuse a model in Python that only a stored run or a config file names. Those pass from
+    hand to hand as data, and opening one must never run code."""
+    named = named_by(config, keys, MODELS)
+    if preset := lookup(config, "reference.preset.model"):
+        named["reference.preset.model"] = [preset]
+    for key, names in named.items():
+        if key not in typed and any(map(is_code, names)):
+            value = names[0] if len(names) == 1 else f"[{','.join(names)}]"
+            raise InputError(
+                f"{key} is {value}, which runs Python code, and odesim runs only code that you "
+                f'name yourself. If you trust it, add "{key.replace(".preset", "")}={value}".'
+            )
+
+
+def check_code_is_unchanged(models: Iterable[str], copies: Mapping[str, str]) -> None:
+    """`copies` gives the place of each file's copy in the run that is to go on."""
+    for source in filter(None, map(source_file, models)):
+        if source in copies and Path(source).read_bytes() != Path(copies[source]).read_bytes():
+            raise InputError(
+                f"{source} has changed since the run began, and the stored rounds rest on it. "
+                f"Restore it from {copies[source]}, or start a new run."
+            )
 
 
 def check_not_replaced(folder: RunFolder, inputs: Mapping[str, list[str]]) -> None:

@@ -1,7 +1,6 @@
 """One run of one task: its checked config, and the folder that it writes."""
 
 import copy
-import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,9 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from odesim.errors import InputError
+from odesim.models.code import is_code
 from odesim.models.files import read_declaration
 from odesim.scripts.cli.config import Arguments, Composer, check
-from odesim.scripts.cli.inputs import MODELS, check_not_replaced, copy_of, named_by
+from odesim.scripts.cli.inputs import (
+    MODELS,
+    check_code_is_typed,
+    check_code_is_unchanged,
+    check_not_replaced,
+    copies_of,
+    named_by,
+)
 from odesim.scripts.cli.keys import Key, assign, flatten, lookup
 from odesim.scripts.console import say
 from odesim.scripts.store.run_folder import RunFolder
@@ -58,8 +65,7 @@ class Job:
                 if self.config.get("resume"):
                     say(f"{folder.path} holds nothing to resume, so the run starts anew.")
                 folder.check_free(overwrite=self.config["overwrite"])
-                files = {name: copy_of(name) for name in self._models() if os.path.isfile(name)}
-                folder.begin(self.task, self.config, self.choices, files)
+                folder.begin(self.task, self.config, self.choices, copies_of(self._models()))
             else:
                 folder.write_config(self.resumed)
             try:
@@ -91,6 +97,7 @@ def make_job(composer: Composer, arguments: Arguments) -> Job:
     if "resume" in arguments:
         config, keys = composer.compose(arguments)
     check(config, keys)
+    check_code_is_typed(config, keys, arguments)
     check_tracking(config)
     if needs_folder(composer.task, config) and config["out"] is None:
         config["out"] = fresh_folder(composer.task)
@@ -135,12 +142,17 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
         if name not in arguments and name not in _ABOUT_THE_FOLDER and not untracked:
             assign(config, name, value)
     check(config, keys)
+    check_code_is_typed(config, keys, arguments)
     check_tracking(config)
 
     # The model files may have moved or changed since, so the run's own copies are used.
     live = copy.deepcopy(config)
     copies = {path: str(folder.path / c) for path, c in folder.manifest.get("inputs", {}).items()}
     for key, names in named_by(config, keys, MODELS).items():
-        kept = [copies.get(name, name) for name in names]
+        # Code is run from where the user names it, and never from the run's own folder.
+        kept = [name if is_code(name) else copies.get(name, name) for name in names]
+        if any(map(is_code, set(kept) - set(names))):
+            raise InputError(f"{folder.path} lists Python code as a model file. Start a new run.")
+        check_code_is_unchanged(names, copies)
         assign(live, key, kept if keys[key].kind == "MODELS" else kept[0])
     return Job(composer.task, live, choices, keys, resumed=config)

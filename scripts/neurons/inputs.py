@@ -1,7 +1,6 @@
 """The keys of `identify` and `spike`, checked without torch."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from odesim.errors import InputError, check_number
@@ -40,11 +39,12 @@ def load_cell(neuron: str, opsin: str | None, values: Mapping[str, Any]) -> "Neu
     """The cell of `spike`. There, hh is that of Renault et al., whose voltage counts from rest."""
     neuron = "hh_1952" if neuron == "hh" else neuron
     declared = read_neuron(neuron)
+    known = declared.parameter_names
     if opsin := opsin or (None if declared.opsin else "chr2_3"):
         if isinstance(scheme := read_declaration(opsin), NeuronDeclaration):
             raise InputError(f"{scheme.name} is no opsin. Give a kinetic scheme, such as chr2_3.")
-        declared = replace(declared, opsin=scheme)
-    values = new_values(values, "values", declared.name, declared.parameter_names)
+        known = [*declared.parameters, *(f"opsin.{name}" for name in scheme.parameters)]
+    values = new_values(values, "values", declared.name, known)
     check_number("values.C", values.get("C", 1), above=0)
     cell = load_neuron(neuron)
     return (cell.with_opsin(load_model(opsin)) if opsin else cell).with_values(values)

@@ -56,7 +56,7 @@ def _table(name: str, fit: Fit, places: Mapping[str, str], unit: str) -> Table:
     intervals = known.get("intervals", {}) | combinations
     notes = dict.fromkeys(known.get("unidentified", ()), "not identified")
     for key, flag in fit["flags"].items():
-        notes[key] = flag if "bound" in flag else notes.get(key, flag)
+        notes[key] = flag if key in fit.get("at_bound", fit["flags"]) else notes.get(key, flag)
     notes |= dict.fromkeys(fit["fixed"], "fixed")
 
     def row(key: str, value: float) -> list[object]:

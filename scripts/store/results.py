@@ -5,14 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from odesim.io import ReadSettings, read_recordings
-from odesim.models.files import save_model
+from odesim.io import ReadSettings, read_recordings, write_atomically
+from odesim.models.files import declaration_of, model_text
 from odesim.recording import Array, Recording
 from odesim.scripts.console import say
 from odesim.scripts.store.run_folder import RunFolder
 
 if TYPE_CHECKING:
     from odesim.fitting import Fit, Uncertainty
+    from odesim.models.base import Model
 
 
 def load_recordings(config: Mapping[str, Any]) -> list[Recording]:
@@ -44,6 +45,7 @@ def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[s
         "parameters": dict(fit.parameters),
         "fixed": [name for name, value in fit.model.named_parameters() if not value.requires_grad],
         "flags": dict(fit.flags),
+        "at_bound": list(fit.at_bound),
         "delay_ms": fit.delay_ms,
         "offset": fit.offset,
         "gains": list(fit.gains),
@@ -55,9 +57,15 @@ def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[s
     return described
 
 
+def store_model(folder: RunFolder, name: str, model: "Model") -> None:
+    """Write the model's file. Python code has none, and its values are in the result."""
+    if declared := declaration_of(model):
+        write_atomically(folder.file(name), model_text(declared))
+
+
 def store_models(folder: RunFolder, fits: Mapping[str, "Fit"]) -> None:
     for name, fit in fits.items():
-        save_model(fit.model, folder.file(f"models/{name}.yaml"))
+        store_model(folder, f"models/{name}.yaml", fit.model)
 
 
 def store_predictions(

@@ -9,4 +9,4 @@ if TYPE_CHECKING:
 
 __all__ = ["Neuron", "add_channel"]
 
-__getattr__ = on_first_use(__name__, {"neuron": __all__})
+__getattr__, __dir__ = on_first_use(__name__, {"neuron": __all__})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from odesim import fitting
-from odesim.models.files import load_model, save_model
+from odesim.models.files import load_model
 from odesim.scripts import validation
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
@@ -23,7 +23,7 @@ def run(job: Job) -> None:
         fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
         results.announce(fitted.notes)
         uncertainty = fitting.uncertainty(fitted, recordings)
-        save_model(fitted.model, folder.file("fitted.yaml"))
+        results.store_model(folder, "fitted.yaml", fitted.model)
         entries = results.store_fitted_recordings(folder, recordings, {model.name: fitted})
         scores = validation.store_scores(folder, held_out, [model], {model.name: fitted})
 

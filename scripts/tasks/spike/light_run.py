@@ -8,8 +8,8 @@ import numpy as np
 from odesim.control.spiking import Check, Spike
 from odesim.errors import SolverError
 from odesim.io import write_stimulus
-from odesim.models.files import save_model
 from odesim.models.neurons import Neuron
+from odesim.scripts.store.results import store_model
 from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.tasks.spike import light
 from odesim.solvers import simulate
@@ -28,7 +28,7 @@ def single(cell: Neuron, config: Mapping[str, Any], folder: RunFolder) -> dict[s
     if spike.light:
         stimulus = spike.light.sampled(config["dt_ms"])
         write_stimulus(folder.file("stimulus.csv"), stimulus)
-    save_model(cell, folder.file("cell.yaml"))
+    store_model(folder, "cell.yaml", cell)
     folder.write_arrays("curves.npz", light.curves(cell, u_max, dose, spike, check, horizon))
     points = []
     if config["tradeoff"] and (spike.light or dose):
