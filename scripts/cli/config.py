@@ -186,7 +186,7 @@ class Composer:
 
 
 def parse_arguments(words: Sequence[str], task: str = "") -> Arguments:
-    arguments = {}
+    arguments: Arguments = {}
     for word in words:
         name, equals, text = word.partition("=")
         if not equals or not name:
