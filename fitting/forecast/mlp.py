@@ -1,5 +1,7 @@
 """The multilayer perceptron forecaster, trained on forecasts several samples long."""
 
+import copy
+import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pytorch_lightning import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -15,6 +18,10 @@ from odesim.fitting.forecast.dataset import Batch, Examples, Indices
 
 _BATCH, _LEARNING_RATE = 128, 0.02
 _GENTLE = 0.01  # of that rate: where it begins, and where a trained MLP goes on
+# At that rate, one of nine default trainings on cs_1 and cs_2 ended with 9 times its first loss.
+# Such a one is tried again at these shares of it.
+_RETRIES = (1 / 4, 1 / 16)
+_JUDGED = 4096  # examples, on which a training's end is compared with its start
 _EPOCH = 100  # batches. Draws have no natural epoch, and callbacks act at the end of one.
 _REMEMBERED = 50_000  # windows, as many as the default recording has
 # A smaller ridge starts the readout with large weights that cancel, which Adam's steps upset.
@@ -30,6 +37,7 @@ class MLP(Forecaster):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._schedule = _Schedule(0)
+        self._rate = _LEARNING_RATE
         self._seen: deque[Tensor] = deque()
 
     @staticmethod
@@ -54,6 +62,33 @@ class MLP(Forecaster):
         draw, steps = _drawing(examples, rng), self.settings.iterations
         return examples.loader(min(_EPOCH, steps), lambda _: draw(_BATCH)), steps
 
+    def learn(
+        self,
+        examples: Examples,
+        rng: np.random.Generator,
+        progress: Progress,
+        trainer: Trainer | None = None,
+        validation: Examples | None = None,
+    ) -> None:
+        """A training that ends worse than it began is done again more gently, or else warned of."""
+        # Drawn as training draws them, but from a generator of their own.
+        judged = examples[_drawing(examples, np.random.default_rng(0))(_JUDGED)]
+        start, before = copy.deepcopy(self.state_dict()), self.loss(judged).item()
+        # The caller's trainer has counted its steps, and cannot run again.
+        for share in (1, *_RETRIES) if trainer is None else (1,):
+            if share < 1:
+                progress(f"The loss has risen, so training starts again at {share:g} of its rate.")
+                self.load_state_dict(start)
+            self._rate = share * _LEARNING_RATE
+            super().learn(examples, rng, progress, trainer, validation)
+            if (after := self.loss(judged).item()) <= before:
+                return
+        warnings.warn(
+            f"Training raised the MLP's loss from {before:.3g} to {after:.3g}, so its forecasts "
+            "are poor. Try another seed, more iterations, or the RBF.",
+            stacklevel=3,
+        )
+
     def loss(self, batch: Batch) -> Tensor:
         """Huber's, since a spike one sample late must not outweigh the rest of its batch."""
         voltage, current, later = batch
@@ -65,7 +100,7 @@ class MLP(Forecaster):
         """Adam, on a schedule that ends with `settings.iterations` or with the trainer's limit."""
         steps = min(self.settings.iterations, self.trainer.estimated_stepping_batches)
         self._schedule = _Schedule(0 if self.trained else int(steps))
-        adam = torch.optim.Adam(self.parameters(), _LEARNING_RATE)
+        adam = torch.optim.Adam(self.parameters(), self._rate)
         scheduler = torch.optim.lr_scheduler.LambdaLR(adam, self._schedule)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 

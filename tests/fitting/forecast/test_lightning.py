@@ -17,6 +17,7 @@ from odesim.fitting.forecast import (
     Forecaster,
     ForecastSettings,
     load_forecaster,
+    mlp,
     prepare_forecaster,
     train_forecaster,
 )
@@ -138,3 +139,14 @@ def test_the_callers_trainer_logs_the_default_training_and_changes_nothing(
     assert float(rows[-1]["val_loss"]) == pytest.approx(loss_on(own, late), rel=1e-5)
     with pytest.raises(InputError, match="took no step"):
         train_forecaster(early, kind, SMALL, trainer=trainer)
+
+
+def test_a_training_that_raises_the_loss_is_done_again_or_warned_of(early, monkeypatch):
+    monkeypatch.setattr(mlp, "_LEARNING_RATE", 5.0)
+    monkeypatch.setattr(mlp, "_RETRIES", (0.002,))
+    before, lines = loss_on(prepare_forecaster(early, "mlp", SMALL), early), []
+    assert loss_on(train_forecaster(early, "mlp", SMALL, progress=lines.append), early) < before
+    assert "starts again" in lines[-1]
+    trainer = Trainer(accelerator="cpu", max_epochs=1, barebones=True)
+    with pytest.warns(UserWarning, match="raised the MLP's loss"):
+        assert loss_on(train_forecaster(early, "mlp", SMALL, trainer=trainer), early) > before
