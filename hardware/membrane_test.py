@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 
+from odesim.portable import complex_exp
 from odesim.recording import Amplifier, Array
 
 # 21 cycles in half a second share no harmonic with mains of 50 or 60 Hz, so hum averages out.
@@ -201,7 +202,7 @@ def _shapes(time: Array, searched: Array, pipette: bool) -> Array:
     rate, radians = np.exp(-searched[0]), 2 * np.pi * np.exp(searched[1])
     residues, poles = (radians * part for part in _bessel())
     since = (time - searched[2]).clip(0)[:, None]
-    modes = np.exp(poles * since)
+    modes = complex_exp(poles * since)
     decay = (modes - np.exp(-rate * since)) @ (residues / (poles + rate))
     step = (modes - 1) @ (residues / poles)
     shapes = [decay, step, np.ones(len(time)), *[modes @ residues] * pipette]

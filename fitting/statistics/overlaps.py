@@ -10,6 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from odesim.portable import complex_exp
 from odesim.recording import Array
 
 Mask = NDArray[np.bool_]
@@ -24,7 +25,8 @@ def fourier_sums(series: Array, dt_ms: float, hz: Array) -> NDArray[np.complex12
     padded = np.zeros((blocks * length, series.shape[1]))
     padded[: len(series)] = series
     turn = 2e-3j * np.pi * dt_ms * hz[:, None]
-    within, starts = np.exp(turn * np.arange(length)), np.exp(turn * length * np.arange(blocks))
+    within = complex_exp(turn * np.arange(length))
+    starts = complex_exp(turn * length * np.arange(blocks))
     parts = padded.reshape(blocks, length, -1).transpose(1, 0, 2).reshape(length, -1)
     sums = (within.real @ parts + 1j * (within.imag @ parts)).reshape(len(hz), blocks, -1)
     return np.einsum("fb,fbr->fr", starts, sums)

@@ -11,6 +11,7 @@ from scipy import signal
 from scipy.linalg import lapack
 
 from odesim.hardware.virtual.artefacts import Artefacts
+from odesim.portable import complex_exp
 from odesim.recording import Array
 
 _POLES = 4  # of the output filter in common patch-clamp amplifiers
@@ -69,7 +70,7 @@ def answer_to_command(steps_mv: Array, dt: float, rig: Artefacts) -> Array:
     current = steps_mv * direct.sum()
     for residue, pole in zip(residues, poles, strict=True):
         held = [0, residue * np.expm1(pole * dt) / pole]
-        current += signal.lfilter(held, [1, -np.exp(pole * dt)], steps_mv).real
+        current += signal.lfilter(held, [1, -complex_exp(pole * dt)], steps_mv).real
     return current
 
 
@@ -86,7 +87,8 @@ def _relaxation(exponent: Array) -> tuple[Array, Array, Array]:
 
     The new x is the sum of the old x, the old target and the new target, with these weights.
     """
-    kept, mean = np.exp(exponent), np.expm1(exponent) / exponent
+    change = np.expm1(exponent)
+    kept, mean = 1 + change, change / exponent
     return kept, mean - kept, 1 - mean
 
 
