@@ -34,7 +34,8 @@ class Chooser:
         self.signals = sweeps[0].signals
         every = list(range(len(self.signals)))
         # A column of standard errors or temperatures has a role only if the user gives it one.
-        self.places = _narrow(every, lambda p: not names.is_aside(self._channel(p)))
+        main = [p for p in every if not names.is_aside(self._channel(p))]
+        self.places = every if all(names.is_input(self._channel(p)) for p in main) else main
         self.recorded = [p for p in self.places if self.signals[p].kind == "recorded"]
         spread = np.linspace(0, len(sweeps) - 1, min(len(sweeps), _JUDGED_SWEEPS))
         self.judged = [sweeps[round(k)] for k in spread]

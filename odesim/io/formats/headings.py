@@ -19,7 +19,10 @@ def apply_headings(source: Source, table: Table, settings: ReadSettings) -> None
     headings = [cells for cells in table.headings.values() if cells]
     for cells in headings:
         if cells[0].startswith("SweepStartTimesMS="):
-            _set_times(source, _numbers(re.split(r"[,;|\s]+", " ".join(cells).partition("=")[2])))
+            stamps = re.findall(r"[^,;|\s]+", " ".join(cells).partition("=")[2])
+            if len(stamps) == 2 * len(source.sweeps) and "." not in "".join(stamps):
+                stamps = [f"{a}.{b}" for a, b in zip(stamps[::2], stamps[1::2], strict=True)]
+            _set_times(source, _numbers(stamps))
     marks = [(m[1], cells) for cells in headings if (m := _PATCHMASTER.fullmatch(cells[0]))]
     if len(marks) != len(source.sweeps):
         return

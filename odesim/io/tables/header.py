@@ -70,23 +70,38 @@ def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
     header, units = ((cells + [""] * width)[:width] for cells in naming)
     pairs = zip(without_levels(source, header), units, strict=True)
     titles = _with_signal_names([_with_unit(source, *p) for p in pairs], lines[:first], dialect)
-    for i in [i for i in rows if i >= first][:_LEVEL_ROWS]:
-        if not (levels := _levels(rows[i], titles, dialect)):
+    body = [i for i in rows if i >= first][: _LEVEL_ROWS + 2]
+    time = next((k for k, title in enumerate(titles) if names.is_time(title)), 0)
+    for n, i in enumerate(body[:_LEVEL_ROWS]):
+        if not (levels := _levels([rows[i] for i in body[n : n + 3]], titles, time, dialect)):
             return Header(titles, i, naming)
         note_levels(source, "cells", levels)
-        titles = [titles[0], *(SignalLabel(t.name or "sweep", t.unit) for t in titles[1:])]
+        titles = [
+            title if k == time else SignalLabel(title.name or "sweep", title.unit)
+            for k, title in enumerate(titles)
+        ]
     return Header(titles, first, naming)
 
 
-def _levels(cells: list[str], titles: list[SignalLabel], dialect: Dialect) -> list[str]:
-    """The cells of a row that has no time, and labels sweeps of one title, as Origin's comments."""
+def _levels(
+    rows: list[list[str]], titles: list[SignalLabel], time: int, dialect: Dialect
+) -> list[str]:
+    """The cells of the first row, if it has no time and labels sweeps, as Origin's comments do."""
+    cells = rows[0]
     if dialect.separator == " " and len(cells) == len(titles) - 1:
-        cells = ["", *cells]  # blanks cannot mark an empty cell
-    stems = [re.sub(r"\d+", "", title.name) for title in titles[1:]]
-    untimed = not re.search(r"[\d#]", cells[0]) and cells[0].lower() not in ("nan", "na", "n/a")
-    timed = not titles[0].name or names.is_time(titles[0])
-    repeated = len(set(stems)) < len(stems) and (any(stems) or not cells[0])
-    return [cell for cell in cells[1:] if cell] if untimed and timed and repeated else []
+        cells = [*cells[:time], "", *cells[time:]]  # blanks cannot mark an empty cell
+    stamp, *later = ("".join(row[time : time + 1]) for row in (cells, *rows[1:]))
+    if stamp and (dialect.number(stamp) is not None or re.search(r"[\d#]", stamp)):
+        return []
+    levels = [cell for k, cell in enumerate(cells) if cell and k != time]
+    stamps = [dialect.number(cell) or math.nan for cell in later]
+    # Where time goes on from one step, the row is the sample at 0, and has only lost its time.
+    lost = len(stamps) == 2 and math.isclose(2 * stamps[0], stamps[1])
+    if lost and all(dialect.number(cell) is not None for cell in levels):
+        return []
+    stems = [re.sub(r"\d+", "", title.name) for k, title in enumerate(titles) if k != time]
+    timed = not titles[time].name or names.is_time(titles[time])
+    return levels if timed and len(set(stems)) < len(stems) and (any(stems) or not stamp) else []
 
 
 def _labchart_header(above: list[list[str]], width: int, first: int) -> Header | None:
@@ -156,6 +171,8 @@ def _titles(line: str, dialect: Dialect, needed: int) -> list[str]:
     """The line's cells if it has one for each column. It may have a separator of its own."""
     line = re.sub(r"^\s*(#+|%+|//)(?![,;\t])\s*", "", line)
     own = dialect.split(line)
+    if dialect.separator == " " and len(own) > needed:
+        own = _with_units_joined(own)
     loose = dialect.separator == " " or needed == 1  # a sentence splits at spaces too
     if len(own) == needed or (len(own) > needed and not loose):
         filled = sum(map(bool, own))
@@ -163,6 +180,16 @@ def _titles(line: str, dialect: Dialect, needed: int) -> list[str]:
     others = [re.split(r"\s{2,}", line.strip()), *(Dialect(s).split(line) for s in SEPARATORS), own]
     fitting = [c for c in others if len(c) == needed] + [own] * (len(own) > needed)
     return next((cells for cells in fitting if _has_time(cells)), [])
+
+
+def _with_units_joined(cells: list[str]) -> list[str]:
+    """Blanks split a level such as "-80 mV" in two."""
+    joined: list[str] = []
+    for cell in cells:
+        if joined and dimension(cell) and re.fullmatch(r"[+-]?[\d.,]+", joined[-1]):
+            cell = f"{joined.pop()} {cell}"
+        joined.append(cell)
+    return joined
 
 
 def _bare(unit: str) -> str:

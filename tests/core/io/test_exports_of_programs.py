@@ -28,6 +28,7 @@ CASES = {
     "labchart_export.txt": (1, 1, "\t"),
 }
 RESAVED = [("utf-16", "\t", "\r\n"), ("utf-8-sig", ";", "\r"), ("cp1252", ",", "\n")]
+RESAVED += [("utf-8", " ", "\n")]
 
 
 @pytest.fixture
@@ -173,3 +174,9 @@ def test_edited_igor_text_gives_a_result_or_our_own_error(tmp_path_factory, edit
         assert all(r["samples"] > 0 for r in inspect_recordings(path)["recordings"])
     except InputError as error:
         assert "\n" not in str(error)
+
+
+def test_a_first_sample_without_its_time_is_no_row_of_levels(save, cell):
+    time = ["", *np.arange(1, 120) / 10]
+    with pytest.raises(InputError, match="line 2: the time is not a number"):
+        inspect_recordings(save("t_ms,I_nA,I_nA", time, cell.current, cell.current))
