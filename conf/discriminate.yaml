@@ -15,11 +15,9 @@ defaults:
   - keys/fit
   - keys/amplifier
   - keys/design
+  - tasks/discriminate
   - _self_
   - pair: 3v4
   - reference: opsin4
   - hardware: virtual
   - experiment: null
-
-live: null  # FLAG: serve a page that follows the run (default: unless hardware=virtual); may change on resume
-live_port: 0  # its port on loopback; 0 takes any free one; may change on resume

@@ -13,11 +13,6 @@ defaults:
   - keys/fit
   - keys/amplifier
   - keys/design
+  - tasks/figure
   - _self_
   - experiment: fig4
-
-show: box  # box (against the designed stimulus), rounds, quantiles, parameters or clusters
-references: [opsin3]  # MODELS: the virtual cells, one run for each
-candidates: [opsin3, opsin4]  # MODELS: the models to tell apart; parameters shows the first
-sweeps: 500  # quantiles: how many single sweeps they are taken over
-clusters: 6  # clusters: the k of k-means

@@ -8,7 +8,5 @@ defaults:
   - keys/amplifier
   - keys/read
   - keys/validate
+  - tasks/fit
   - _self_
-
-model: ???  # MODEL: a built-in name or a model file; the fit starts from its values and others
-data: ???  # DATA: a file, a folder, a glob or a [list] of recordings

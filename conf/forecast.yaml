@@ -7,10 +7,6 @@ defaults:
   - keys/run
   - keys/forecaster
   - keys/read
+  - tasks/forecast
   - _self_
   - experiment: null
-
-neuron: null  # WORD: a simulated neuron, cs_1 or cs_2 (default: cs_1, unless there is data)
-data: null  # DATA: current-clamp recordings, as a file, a folder, a glob or a [list]
-held_out: 0.25  # the share at the end of each sweep of data that is scored, not trained on
-test_ms: 2000.0  # the length of the simulated neuron's held-out recording

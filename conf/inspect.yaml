@@ -4,6 +4,5 @@
 #   odesim inspect data=cell3/sweep1.csv
 defaults:
   - keys/read
+  - tasks/inspect
   - _self_
-
-data: ???  # DATA: a file, a folder, a glob or a [list] of recordings

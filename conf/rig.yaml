@@ -11,16 +11,13 @@ defaults:
   - keys/run
   - keys/reference
   - keys/protocol
+  - tasks/rig
   - _self_
   - hardware: nidaq
-
-pulse: 0.1  # the pulse's light, as a share of the LED's brightest; 0 keeps it dark
-pulse_ms: 100.0  # its length
 
 hardware:
   repeats: 1
   dark_gap_ms: 200.0
-
 reference:
   preset:
     model: opsin4

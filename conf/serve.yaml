@@ -14,16 +14,7 @@ defaults:
   - keys/fit
   - keys/amplifier
   - keys/design
+  - tasks/serve
   - _self_
   - pair: 3v4
   - experiment: null
-
-port: 8765  # 0 takes any free one; may change on resume
-host: 127.0.0.1  # TEXT: the address to listen on; any but loopback needs a token; may change on resume
-token: null  # TEXT: what rigs must send (default: ODESIM_TOKEN); it is never stored, and may change on resume
-max_mb: 64.0  # the largest request; may change on resume
-timeout_s: 30.0  # the longest that a request may take to arrive; may change on resume
-linger_s: 60.0  # how long to wait for a rig to fetch the verdict; may change on resume
-
-hardware:
-  subtract_baseline: true  # subtract from each repeat its own mean at rest

@@ -5,9 +5,5 @@
 defaults:
   - keys/run
   - keys/read
+  - tasks/simulate
   - _self_
-
-model: ???  # MODEL: a built-in name or a model file, used with its values as they stand
-data: ???  # FILE: the stimulus, as columns of time and input, or a recording
-solver: auto  # auto, compiled, scan or torchdiffeq
-method: auto  # how it steps: auto, exact, rosenbrock, rk4 or euler (the paper's)

@@ -16,11 +16,6 @@ defaults:
   - keys/fit
   - keys/amplifier
   - keys/design
+  - tasks/table1
   - _self_
   - experiment: null
-
-seeds: 10  # the runs in each cell, whose seeds count up from seed
-references: [opsin3, opsin4, opsin6]  # MODELS: the virtual cells, with their values as they stand
-candidates: [opsin3, opsin4, opsin6]  # MODELS: each pair of these meets each reference
-side_by_side: true  # also run the other method: the paper's, or under experiment=paper the default
-workers: null  # COUNT: the processes on the CPU (default: one for each core); may change on resume

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from odesim import __version__
+from odesim import __version__, plugins
 from odesim.errors import InputError, check_choice
 from odesim.scripts.cli.help import overview, task_help
 from odesim.scripts.cli.keys import task_names
@@ -44,7 +44,8 @@ def _dispatch(argv: Sequence[str]) -> None:
     if not options.words:
         return say(overview())
     task, *words = options.words
-    check_choice("task", task, task_names())
+    if task not in task_names():
+        check_choice("task", task, [*task_names(), *plugins.installed("tasks")])
 
     import yaml
 

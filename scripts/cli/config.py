@@ -13,26 +13,29 @@ from hydra import version
 from hydra.core.config_store import ConfigStore
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from odesim import plugins
+from odesim.conf import fields
+from odesim.conf.fields import SCHEMAS, register
+from odesim.conf.tasks import TASKS
 from odesim.errors import InputError, check_choice, check_number, suggest
 from odesim.scripts.cli import literals
 from odesim.scripts.cli.hydra_internals import config_loader
 from odesim.scripts.cli.keys import (
     AS_TYPED,
-    CONF,
     Key,
     assign,
-    declared_keys,
-    field_keys,
     flatten,
+    is_added_rig,
     lookup,
     serves,
-    tasks_with,
+    task_names,
 )
 from odesim.scripts.console import say
 
@@ -51,7 +54,8 @@ class Composer:
         version.setbase("1.3")
         setup_globals()
         OmegaConf.register_new_resolver("literal", literals.decode, replace=True)
-        self._read_keys = _register_read_keys()
+        if task not in task_names():
+            _register_task(task)
         if config_dir is not None and not os.path.isdir(config_dir):
             raise InputError(f"--config-dir {config_dir} is not a folder. Check the path.")
         self.loader = config_loader(config_dir and os.path.abspath(config_dir))
@@ -66,6 +70,8 @@ class Composer:
             for group in known
             if not group.startswith("hydra/")
         }
+        if "hardware" in self.groups:
+            self.groups["hardware"] = sorted({*self.groups["hardware"], *plugins.installed("rigs")})
         self.default_choices = {group: known[group] for group in self.groups}
 
     def keys(self, arguments: Arguments) -> dict[str, Key]:
@@ -73,15 +79,16 @@ class Composer:
         choices = {group: arguments[group] for group in self.groups if group in arguments}
         for group, option in choices.items():
             check_choice(group, option, self.groups[group])
+        if (rig := choices.get("hardware")) and is_added_rig(rig):
+            _register_rig(rig)
         parts = self._defaults_list(choices).defaults
         keys: dict[str, Key] = {}
-        for part in sorted(parts, key=lambda part: not part.primary):
-            if part.config_path == "keys/read":
-                keys |= self._read_keys
-            elif (path := CONF / f"{part.config_path}.yaml").is_file():
-                prefix = f"{part.package}." if part.package else ""
-                for name, key in declared_keys(path.read_text(encoding="utf-8"), prefix):
-                    keys.setdefault(name, key)
+        for part in sorted(parts, key=lambda part: part.config_path != f"tasks/{self.task}"):
+            prefix = f"{part.package}." if part.package else ""
+            for field in SCHEMAS.get(part.config_path, ()):
+                if field.help is not None:
+                    key = Key(field.kind, field.help, field.default is None, field.may_change)
+                    keys.setdefault(prefix + field.name, key)
         return keys
 
     def overrides(self, arguments: Arguments, keys: dict[str, Key]) -> list[str]:
@@ -96,12 +103,14 @@ class Composer:
             elif key is None:
                 raise InputError(self._unknown(name, keys))
             elif key.kind in AS_TYPED and not (key.kind == "NAME" and text.isdecimal()):
+                if text == "null" and not os.path.lexists(text):
+                    key.check(name, None)
                 if key.kind == "MODELS" and not (text.startswith("[") and text.endswith("]")):
                     text = f"[{text}]"
                 many = key.kind in ("MODELS", "DATA")
                 overrides.append(f"{name}={literals.as_override(text, many=many)}")
             else:
-                overrides.append(f"++{name}={_parsed_or_text(text)}")
+                overrides.append(f"++{name}={_checked(name, key, text)}")
         return overrides
 
     def load(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
@@ -233,6 +242,18 @@ def _parsed_or_text(text: str) -> str:
     )
 
 
+def _checked(name: str, key: Key, text: str) -> str:
+    """`_parsed_or_text` for a key. Hydra would take 2 for true, and refuse in words of its own."""
+    passed = _parsed_or_text(text)
+    value: Any = text
+    if passed == text:
+        parsed = OverridesParser.create().parse_override(f"key={text}").value()
+        value = parsed.text if isinstance(parsed, QuotedString) else parsed
+    if not (isinstance(value, str) and passed == text and "${" in value):
+        key.check(name, value)
+    return passed
+
+
 def _number_or_text(text: str) -> float | str:
     _parsed_or_text(text)  # refuses several values
     try:
@@ -247,20 +268,48 @@ def _check_nesting(text: str) -> None:
         raise InputError(f"A value has brackets over {MAX_NESTING} deep. Flatten it.")
 
 
-def _register_read_keys() -> dict[str, Key]:
-    """`keys/read` has no YAML file: the reader's own settings say what the keys are."""
-    from odesim.io import ReadSettings
+def tasks_with(key: str) -> list[str]:
+    """Those that have that key among their own."""
+    return [task for task in TASKS if any(f.name == key for f in SCHEMAS[f"tasks/{task}"])]
 
-    node = {"read": dataclasses.asdict(ReadSettings())}
-    ConfigStore.instance().store("read", node, group="keys", package="_global_")
-    return dict(field_keys(ReadSettings, "read."))
+
+def _register_task(name: str) -> None:
+    task = plugins.load("tasks", name, needs=("Keys", "run"))
+    shared = [f"keys/{part}" for part in getattr(task, "SHARED", ("run",))]
+    register(f"tasks/{name}", _schema(task, name), "_global_")
+    node = {"defaults": [*shared, f"tasks/{name}", "_self_"]}
+    ConfigStore.instance().store(name, node)
+
+
+def _register_rig(name: str) -> None:
+    rig = plugins.load("rigs", name, needs=("Keys", "prepare"))
+    named = [("rig", str, fields.key(name, "the rig that plays stimuli"))]
+    register(
+        f"hardware/{name}",
+        dataclasses.make_dataclass(name, named, bases=(_schema(rig, name),)),
+        "hardware",
+    )
+
+
+def _schema(module: Any, name: str) -> Any:
+    own = dataclasses.fields(module.Keys) if dataclasses.is_dataclass(module.Keys) else None
+    missing = dataclasses.MISSING
+    if own is None or any(f.default is missing is f.default_factory for f in own):
+        raise InputError(f"The Keys of {name} are no schema. Write a dataclass of key(...) fields.")
+    return module.Keys
 
 
 @contextmanager
 def _one_line() -> Iterator[None]:
     try:
         yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+    except (
+        HydraException,
+        OmegaConfBaseException,
+        yaml.YAMLError,
+        UnicodeError,
+        OverflowError,
+    ) as error:
         cause = str(error) or str(error.__cause__)
         cause = cause.split("Config search path")[0].split("    full_key")[0]
         raise InputError(f"The config cannot be composed: {' '.join(cause.split())}") from error

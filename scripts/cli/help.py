@@ -4,6 +4,7 @@ import json
 import textwrap
 from typing import Any
 
+from odesim import plugins
 from odesim.scripts.cli.keys import Key, lookup, task_header, task_names
 
 # In the order in which a newcomer needs them. Any other task is listed last.
@@ -27,6 +28,9 @@ def overview() -> str:
     listing = []
     for title, tasks in sections.items():
         listing += [f"\n{title}:", *(_row(task, task_header(task)[0], 18) for task in tasks)]
+    if added := sorted(plugins.installed("tasks").keys() - task_names()):
+        listing.append("\ntasks of other packages:")
+        listing += [_row(task, f"From {plugins.package_of('tasks', task)}.", 18) for task in added]
     return "\n".join(
         [
             "Find out which model of a living cell is right, then control the cell with it.\n",
@@ -61,7 +65,9 @@ def task_help(
         shown = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
         row = _row(
             f"{name}={key.kind if value in (None, '???') else shown}".replace('"', ""),
-            key.help + " (required)" * (value == "???"),
+            key.help
+            + " (required)" * (value == "???")
+            + "; may change on resume" * key.may_change_on_resume,
             30,
         )
         sections.setdefault(name.partition(".")[0] if "." in name else "", []).append(row)

@@ -30,8 +30,10 @@ class UsersConfigs(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text = decode(path.read_bytes(), str(path)).replace("\r\n", "\n")
+        stream = io.StringIO(text)
+        stream.name = str(path)  # for YAML's messages
         return ConfigResult(
-            config=OmegaConf.load(io.StringIO(text)),
+            config=OmegaConf.load(stream),
             path=self.full_path(),
             provider=self.provider,
             header=self._get_header_dict(text[:512]),

@@ -11,7 +11,7 @@ from odesim.io.files import find_files
 from odesim.models.code import is_code, source_file
 from odesim.models.files import model_text, read_declaration
 from odesim.models.neurons.membrane import NeuronDeclaration
-from odesim.scripts.cli.keys import Key, lookup
+from odesim.scripts.cli.keys import Key, is_added_rig, lookup
 from odesim.scripts.store.run_folder import RunFolder
 
 MODELS = ("MODEL", "MODELS")
@@ -44,13 +44,15 @@ def copies_of(models: Iterable[str]) -> dict[str, bytes]:
 def check_code_is_typed(
     config: dict[str, Any], keys: Mapping[str, Key], typed: Collection[str]
 ) -> None:
-    """Refuse a model in Python that only a stored run or a config file names. Those pass from
-    hand to hand as data, and opening one must never run code."""
+    """Refuse a model or a rig in Python that only a stored run or a config file names. Those pass
+    from hand to hand as data, and opening one must never run code."""
     named = named_by(config, keys, MODELS)
+    if is_added_rig(rig := lookup(config, "hardware.rig")):
+        named["hardware"] = [rig]
     if preset := lookup(config, "reference.preset.model"):
         named["reference.preset.model"] = [preset]
     for key, names in named.items():
-        if key not in typed and any(map(is_code, names)):
+        if key not in typed and (key == "hardware" or any(map(is_code, names))):
             value = names[0] if len(names) == 1 else f"[{','.join(names)}]"
             raise InputError(
                 f"{key} is {value}, which runs Python code, and odesim runs only code that you "

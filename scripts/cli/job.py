@@ -10,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from odesim import plugins
 from odesim.errors import InputError
 from odesim.models.code import is_code
 from odesim.models.files import read_declaration
@@ -22,7 +23,7 @@ from odesim.scripts.cli.inputs import (
     copies_of,
     named_by,
 )
-from odesim.scripts.cli.keys import Key, assign, flatten, lookup
+from odesim.scripts.cli.keys import Key, assign, flatten, is_added_rig, lookup, task_names
 from odesim.scripts.console import say
 from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.tracking import check_tracking, tracked_folder
@@ -53,7 +54,10 @@ class Job:
             check_not_replaced(folder, named_by(self.config, self.keys, ["DATA"]))
         for model in self._models():
             read_declaration(model)
-        import_module(f"odesim.scripts.tasks.{self.task}.task").run(self)
+        if self.task in task_names():
+            import_module(f"odesim.scripts.tasks.{self.task}.task").run(self)
+        else:
+            plugins.load("tasks", self.task).run(self)
 
     @contextmanager
     def folder(self) -> Iterator[RunFolder]:
@@ -121,6 +125,8 @@ def _resume(composer: Composer, arguments: Arguments, folder: RunFolder) -> Job:
     choices = folder.manifest["choices"]
     # The stored config has the values of an option from a --config-dir that is not given again.
     known = {g: option for g, option in choices.items() if option in composer.groups.get(g, ())}
+    if is_added_rig(known.get("hardware")):  # its code runs only if it is typed again
+        del known["hardware"]
     config, keys = composer.compose(known | arguments)
     stored = folder.read_config()
     for name, value in _AS_BEFORE.items():

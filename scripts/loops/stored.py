@@ -34,7 +34,7 @@ Watcher = Callable[[dict[str, Any], Recording | None, Mapping[str, Array]], None
 
 
 def make_loop(config: Mapping[str, Any], *, blind: bool) -> Discrimination:
-    """The loop of the keys in `conf/keys/{run,loop,stimulus,fit,design}.yaml`."""
+    """The loop of the keys in `Run`, `Loop`, `Stimulus`, `Fit` and `Design` of `conf/shared.py`."""
     candidates = [load_model(name) for name in config["candidates"]]
     return Discrimination(candidates, blind=blind, **loop_settings(config))
 

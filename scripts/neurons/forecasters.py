@@ -1,4 +1,4 @@
-"""How `forecast` and `mpc` come by their forecaster: the keys of `conf/keys/forecaster.yaml`."""
+"""How `forecast` and `mpc` come by their forecaster: the keys of `keys/forecaster`."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jinja2
 
+from odesim import plugins
 from odesim.errors import InputError
 from odesim.io import write_atomically
 from odesim.scripts.cli.keys import flatten
@@ -22,6 +23,8 @@ def write_report(folder: RunFolder) -> Path:
     package = f"odesim.scripts.tasks.{task}"
     has_page = task.isidentifier() and find_spec(package) and find_spec(f"{package}.page")
     blocks = import_module(f"{package}.page").blocks if has_page else _plain
+    if not has_page and task in plugins.installed("tasks"):
+        blocks = getattr(plugins.load("tasks", task), "blocks", _plain)
     try:
         html = render(folder, blocks(folder))
     except KeyError as error:

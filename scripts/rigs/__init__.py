@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from odesim import plugins
 from odesim.errors import check_choice
 from odesim.hardware import Repetition, Rig
+from odesim.scripts.cli.keys import is_added_rig
 from odesim.scripts.settings import named_as_typed
 from odesim.scripts.store.run_folder import RunFolder
 
@@ -30,11 +32,15 @@ class Bench:
 
 
 def prepare_bench(config: Mapping[str, Any]) -> Bench:
+    """The rig that `hardware=` names, one of ours or another package's."""
     name = config["hardware"]["rig"]
+    if is_added_rig(name):
+        return plugins.load("rigs", name).prepare(config)
     check_choice("hardware.rig", name, (module.name for module in pkgutil.iter_modules(__path__)))
     return import_module(f"{__name__}.{name}").prepare(config)
 
 
 def make_protocol(config: Mapping[str, Any]) -> Repetition:
+    """The repeats and the dark gap that the keys `hardware.*` ask for."""
     with named_as_typed(config, "hardware"):
         return Repetition(config["hardware"]["repeats"], config["hardware"]["dark_gap_ms"])

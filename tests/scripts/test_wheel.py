@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -25,13 +24,7 @@ def test_a_built_wheel_holds_every_source_file_and_runs_elsewhere(tmp_path, writ
         assert wanted - set(wheel.namelist()) == set()
         wheel.extractall(site)
 
-    # The manual's example of a new task is found by its name, wherever odesim is installed.
-    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
-    for name, text in re.findall(r"^`(\S+)`:\n\n```\w+\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-        (site / "odesim" / name).parent.mkdir(exist_ok=True)
-        (site / "odesim" / name).write_text(text, encoding="utf-8")
-
-    step = write_step()
+    write_step()
     script = """
 import sys
 from importlib.metadata import distributions
@@ -39,13 +32,9 @@ sys.path.insert(0, "site")
 sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in getattr(f, "__module__", "")]
 main = next(iter(distributions(path=["site"]))).entry_points["odesim"].load()
 assert main(["simulate", "model=opsin3", "data=step.csv", "out=run"]) == 0
-assert main(["peak", "data=step.csv", "out=peak"]) == 0
 assert "pytorch_lightning" not in sys.modules
 homes = [getattr(m, "__file__", None) for n, m in sys.modules.items() if n.startswith("odesim")]
 assert all(home.startswith(sys.argv[1]) for home in homes if home), homes
 """
     subprocess.run([sys.executable, "-c", script, site], cwd=tmp_path, check=True)
     assert json.loads((tmp_path / "run" / "result.json").read_text())["model"] == "opsin3"
-    peaks = json.loads((tmp_path / "peak" / "result.json").read_text())["peaks"]
-    assert peaks == {"step.csv": step[:, 2].min()}
-    assert "Peak by recording" in (tmp_path / "peak" / "report.html").read_text(encoding="utf-8")

@@ -1,1 +1,0 @@
-rig: virtual  # the module of odesim.scripts.rigs that plays stimuli

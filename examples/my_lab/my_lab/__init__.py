@@ -1,0 +1,1 @@
+"""One model, one rig and one task for odesim."""
