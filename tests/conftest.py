@@ -50,3 +50,10 @@ def pytest_runtest_makereport():
     if os.environ.get("CI") and report.skipped and "real recordings" not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"No test may skip: {report.longrepr}"
     return report
+
+
+@pytest.fixture(params=[4, 8])
+def lanes(request, monkeypatch):
+    """Hand-written kernels get each width in turn. LLVM splits vectors that the processor lacks."""
+    monkeypatch.setattr("odesim.compiler.machine.lane_count", lambda: request.param)
+    return request.param

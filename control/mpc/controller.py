@@ -1,13 +1,13 @@
 """The controller: from the newest voltage to the next current."""
 
 import math
-from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from odesim.control.mpc.kernel import Step, kernel
+from odesim.compiler import aligned_zeros
+from odesim.control.mpc.kernel import Step, take_step
 from odesim.control.mpc.settings import MPCSettings
 from odesim.control.mpc.solvers import SOLVERS, StepProblem
 from odesim.errors import InputError
@@ -15,7 +15,6 @@ from odesim.fitting.forecast.base import Forecaster
 from odesim.fitting.forecast.compiled import pack, places, shape_of
 from odesim.fitting.forecast.windows import check_step
 from odesim.recording import Array
-from odesim.solvers.compiled.machine import aligned
 
 _ITERATIONS = 12
 
@@ -51,8 +50,8 @@ class Controller:
         shape = shape_of(forecaster)
         step = Step(shape, settings.horizon, settings.delay, adaptive)
         self._original, self._places = forecaster, places(forecaster, shape)
-        self._numbers = _on_cache_lines(pack(forecaster, shape))
-        state = _on_cache_lines(np.zeros(max(part.stop for part in step.layout.values())))
+        self._numbers, state = aligned_zeros(shape.numbers), aligned_zeros(step.size)
+        self._numbers[:] = pack(forecaster, shape)
         self._state = {name: state[part] for name, part in step.layout.items()}
         low, high = forecaster.plausible
         values = {name: getattr(settings, name) for name in ("q", "s", "r", "limit")}
@@ -69,11 +68,11 @@ class Controller:
         self._twin = self.forecaster.requires_grad_(False) if self._solver else forecaster
         self._plan = self._state["currents"][-settings.horizon :]
         self._current, self._sample = self._state["current"].data, 0
-        self._run = partial(
-            kernel(step),
-            *(array.ctypes.data for array in (state, self._numbers, self._target)),
-            len(self._target) - 1,
-            0 if self._solver else settings.iterations or _ITERATIONS,
+        self._run = take_step(step).bind(
+            state=state,
+            numbers=self._numbers,
+            target=self._target,
+            iterations=0 if self._solver else settings.iterations or _ITERATIONS,
         )
 
     def step(self, voltage: float) -> float:
@@ -128,10 +127,3 @@ class Controller:
         else:
             self._plan[:], state["cost"][:] = plan.numpy(), problem.cost(plan).item()
         state["current"][:] = self._plan[0]
-
-
-def _on_cache_lines(values: Array) -> Array:
-    memory, address = aligned(values.nbytes)
-    copy = memory[address - memory.ctypes.data :][: values.nbytes].view(np.float64)
-    copy[:] = values
-    return copy

@@ -3,23 +3,13 @@
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cache
-from inspect import getsource
 
+from odesim.compiler import Arguments, Code, Floats, kernel, smaller
 from odesim.control.mpc.planning import Planner
 from odesim.fitting.forecast import recursive
 from odesim.fitting.forecast.compiled import Network, Shape
-from odesim.solvers.compiled.arithmetic import smaller
-from odesim.solvers.compiled.code import Code
-from odesim.solvers.compiled.machine import Kernel
 
-_ARGUMENTS = {
-    **{"state": "array", "numbers": "array", "target": "array", "last": "int"},
-    **{"iterations": "int", "sample": "int", "voltage": "float"},
-}
 _SCALARS = "q s r limit safe low high forgetting sound failures cost current"
-# The cache of kernels watches only this folder by itself.
-_ADAPTATION = getsource(recursive)
 
 
 @dataclass(frozen=True)
@@ -30,7 +20,6 @@ class Step:
     horizon: int
     delay: int
     adaptive: bool
-    source: str = _ADAPTATION
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -45,8 +34,26 @@ class Step:
         edges = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
         return {name: slice(*edge) for name, edge in zip(sizes, edges, strict=True)}
 
+    @property
+    def size(self) -> int:
+        """Of the state."""
+        return max(part.stop for part in self.layout.values())
 
-def _step(code: Code, step: Step) -> None:
+
+def _arguments(step: Step, lanes: int) -> Arguments:
+    return {
+        "state": Floats(step.size, written=True),
+        "numbers": Floats(step.shape.numbers, written=True),
+        "target": Floats("samples"),
+        "iterations": int,
+        "sample": int,
+        "voltage": float,
+    }
+
+
+@kernel(_arguments)
+def take_step(code: Code, step: Step) -> None:
+    """Takes in the voltage of one sample, and leaves the current for the next in the state."""
     args, length, horizon = code.args, step.shape.length, step.horizon
     state = {name: args["state"] + part.start for name, part in step.layout.items()}
     voltages, currents, sound = state["voltages"], state["currents"], state["sound"]
@@ -69,7 +76,7 @@ def _step(code: Code, step: Step) -> None:
 
     for k in code.range(horizon):
         state["goal"][k] = args["target"][
-            smaller(args["sample"] + k + step.delay + 1, args["last"])
+            smaller(args["sample"] + k + step.delay + 1, args["samples"] - 1)
         ]
     planner = Planner(network, horizon, step.delay, state, state["goal"])
     state["cost"][0] = math.inf
@@ -80,8 +87,3 @@ def _step(code: Code, step: Step) -> None:
         for k in code.range(horizon):
             planner.plan[k] = state["safe"][0]
     state["current"][0] = planner.plan[0]
-
-
-@cache
-def kernel(step: Step) -> Kernel:
-    return Kernel(_ARGUMENTS, _step, step, step.shape.width)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from odesim.control.mpc.quadratic import descend, numbers
-from odesim.fitting.forecast.compiled import Network, scalar
-from odesim.solvers.compiled.arithmetic import larger, smaller
-from odesim.solvers.compiled.code import Memory, Value
+from odesim.compiler import Memory, Value, larger, smaller
+from odesim.control.mpc.quadratic import descend
+from odesim.fitting.forecast.compiled import Network
 
 # A step that promises less than this share of the cost is the last one.
 _TOLERANCE = 1e-4
@@ -26,14 +25,14 @@ class Planner:
         self.voltages, self.currents = state["voltages"], state["currents"]
         self.q, self.s, self.r, self.limit = (state[name][0] for name in ("q", "s", "r", "limit"))
         self.plan, self.ahead = self.currents + (length - 1 + delay), self.voltages + length + delay
-        self.slopes = numbers(code, (delay + horizon) * 2 * length)
-        self.hessian = numbers(code, horizon * horizon)
-        self.gradient = numbers(code, horizon)
+        self.slopes = code.scratch_scalars((delay + horizon) * 2 * length)
+        self.hessian = code.scratch_scalars(horizon * horizon)
+        self.gradient = code.scratch_scalars(horizon)
 
     def improve(self, iterations: Value) -> Value:
         """Returns the cost of the plan that it leaves, which is not finite if it failed."""
         code, size = self.code, self.horizon
-        best, wish = numbers(code, size), numbers(code, size)
+        best, wish = code.scratch_scalars(size), code.scratch_scalars(size)
         cost, stride, left = (code.variables([v]) for v in (self._infinity, self._one, iterations))
         for i in code.range(size):
             best[i] = wish[i] = self.plan[i]
@@ -58,11 +57,11 @@ class Planner:
 
     @property
     def _one(self) -> Value:
-        return scalar(self.code, 1)
+        return self.code.scalar(1)
 
     @property
     def _infinity(self) -> Value:
-        return scalar(self.code, math.inf)
+        return self.code.scalar(math.inf)
 
     def _weight(self, k: Value) -> Value:
         return (k < self.horizon - 1).select(self.q, self.q + self.s)
@@ -75,7 +74,7 @@ class Planner:
             change, *slopes = self.network.change(window[0], window[1])
             self.voltages[k + length] = window[0][0] + change
             (self.slopes + k * 2 * length).write([slopes[0] + 1, *slopes[1:]])
-        cost = code.variables([scalar(code, 0)])
+        cost = code.variables([code.scalar(0)])
         for k in code.range(self.horizon):
             error, jump = self.ahead[k] - self.goal[k], self.plan[k] - self.plan[k - 1]
             cost[0] += self._weight(k) * error * error + self.r * jump * jump
@@ -85,19 +84,19 @@ class Planner:
         """Sets `wish` to the best plan for the linearised forecaster. Returns the cost saved."""
         code, size = self.code, self.horizon
         self._linearise()
-        slope = numbers(code, size)
+        slope = code.scratch_scalars(size)
         for i in code.range(size):
             wish[i], slope[i] = self.plan[i], self.gradient[i]
         descend(code, size, self.hessian, slope, wish, self.limit)
-        saved = code.variables([scalar(code, 0)])
+        saved = code.variables([code.scalar(0)])
         for i in code.range(size):
             saved[0] += (self.gradient[i] + slope[i]) * (self.plan[i] - wish[i])
         return saved[0]
 
     def _linearise(self) -> None:
         """Half the cost's gradient, and half its Gauss-Newton Hessian."""
-        code, size, length, zero = self.code, self.horizon, self.length, scalar(self.code, 0)
-        effect = numbers(code, size * size)  # of current i on voltage k, for k from i on
+        code, size, length, zero = self.code, self.horizon, self.length, self.code.scalar(0)
+        effect = code.scratch_scalars(size * size)  # of current i on voltage k, for k from i on
         for i in code.range(size):
             moved = code.variables([zero] * length)
             for k in code.range(size, i):

@@ -1,14 +1,6 @@
 """Writes the code that minimises a small convex quadratic within a box."""
 
-from odesim.fitting.forecast.compiled import scalar
-from odesim.solvers.compiled.arithmetic import larger, smaller
-from odesim.solvers.compiled.code import DOUBLE, Code, Memory, Value
-
-
-def numbers(code: Code, count: int) -> Memory:
-    """Uninitialised scratch memory for that many scalars."""
-    vectors = code.scratch(-(-count // code.width))
-    return Memory(code, code.builder.bitcast(vectors.pointer, DOUBLE.as_pointer()))
+from odesim.compiler import Code, Memory, Value, larger, smaller
 
 
 def descend(
@@ -18,8 +10,8 @@ def descend(
 
     Clipping a Newton step would not do: in a spike most of the plan lies on the limits.
     """
-    free, move, factor = numbers(code, size), numbers(code, size), numbers(code, size * size)
-    zero, one = scalar(code, 0), scalar(code, 1)
+    free, move, factor = map(code.scratch_scalars, (size, size, size * size))
+    zero, one = code.scalar(0), code.scalar(1)
 
     def pressing(i: Value) -> Value:
         """Above zero where the slope pushes a variable at its limit further out."""

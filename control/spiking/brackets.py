@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from odesim.control.spiking.kernels import Pointwise
+from odesim.compiler import Pointwise
 from odesim.models.layout import Layout
 from odesim.models.neurons import Neuron
 from odesim.recording import Array

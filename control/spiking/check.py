@@ -7,9 +7,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
+from odesim.compiler import Pointwise
 from odesim.control.spiking.brackets import brackets, planar_singular_arcs
 from odesim.control.spiking.course import Course, Path
-from odesim.control.spiking.kernels import Pointwise
 from odesim.control.spiking.light import Light
 from odesim.control.spiking.soonest import Spike
 from odesim.errors import InputError

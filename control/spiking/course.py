@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odesim.control.spiking.kernels import HEAD, MOST_STEPS, SWITCHING, TIME, run_kernel
+from odesim.control.spiking.kernels import HEAD, SWITCHING, TIME, run_to_spike, tape_shape
 from odesim.control.spiking.light import Light, check_limits
 from odesim.errors import InputError, check_number
 from odesim.models.layout import Layout
@@ -50,6 +50,11 @@ class Course:
         check_number("threshold", threshold)
         if (system := system_of(cell)) is None:
             raise InputError(f"{cell.name} cannot be compiled. Give its opsin as a model file.")
+        if system.switches.marks.results:
+            raise InputError(
+                f"{cell.name} switches on its states or its own time, which the search for the "
+                "soonest spike cannot follow. Smooth the switch with a sigmoid."
+            )
         if threshold <= (start := cell.get_parameter("V0").item()):
             raise InputError(
                 f"{cell.name} starts at {start:g}, not below the threshold {threshold:g}. Raise it."
@@ -59,21 +64,20 @@ class Course:
         #: How long the light may be fully on, in all.
         self.lit_ms = math.inf if dose is None else dose / u_max
         self.theta = Layout(cell).vector().detach().cpu().numpy()
-        self._kernel = run_kernel(system)
-        self.lanes = self._kernel.width
+        self._kernel = run_to_spike(system)
+        self.lanes = self._kernel.lanes
 
     def run(self, ends: Array, levels: Array, tolerance: float) -> tuple[Array, Array]:
         """For each row of `ends`, the spike time and the highest voltage. The time is infinite
         without a spike, and NaN if the run diverged."""
-        return self._call(ends, levels, tolerance, (None, None))
+        return self._call(ends, levels, tolerance, tape=None, marks=None)
 
     def trace(self, ends: Array, levels: Array, tolerance: float) -> tuple[Path, Array]:
         """For up to `lanes` rows: the first one's path, and each one's switching function at the
         end of every arc."""
         n, marks = self.system.sizes[0], np.empty(ends.shape[1] + 1, dtype=np.int64)
-        # Lanes that were waiting at the limit may still add a line each.
-        tape = _tape((MOST_STEPS + 2 * self.lanes, HEAD + 2 * n, self.lanes))
-        times, _ = self._call(ends, levels, tolerance, (tape.ctypes.data, marks.ctypes.data))
+        tape = _tape(tape_shape(self.system, self.lanes))
+        times, _ = self._call(ends, levels, tolerance, tape=tape, marks=marks)
         own = tape[: marks[-1] + 1, :, 0]
         own = own[np.append(own[1:, TIME] > own[:-1, TIME], True)]
         path = Path(times[0], own[:, TIME], own[:, SWITCHING], own[:, HEAD:-n], own[:, -n:])
@@ -91,7 +95,7 @@ class Course:
         return self.trace(ends[None], light.at(np.append(0.0, ends[:-1])), FINE)[0]
 
     def _call(
-        self, ends: Array, levels: Array, tolerance: float, taped: tuple[int | None, int | None]
+        self, ends: Array, levels: Array, tolerance: float, **taped: np.ndarray | None
     ) -> tuple[Array, Array]:
         (rows, arcs), lanes = ends.shape, self.lanes
         blocks = -(-rows // lanes)
@@ -99,8 +103,8 @@ class Course:
         # Spare lanes repeat the last row.
         spread = ends.take(np.arange(blocks * lanes), axis=0, mode="clip")
         table[0], table[1] = spread.reshape(blocks, lanes, arcs).swapaxes(1, 2), levels[:, None]
-        results, address = np.empty((blocks, 2, lanes)), table.ctypes.data
-        arrays = (address, address + table.strides[0], self.theta.ctypes.data)
-        numbers = (self.threshold, self.u_max, tolerance)
-        self._kernel(blocks, arcs, *arrays, *numbers, results.ctypes.data, *taped)
+        results = np.empty((blocks, 2, lanes))
+        arrays = {"ends": table[0], "levels": table[1], "theta": self.theta, "results": results}
+        numbers = {"threshold": self.threshold, "u_max": self.u_max, "tolerance": tolerance}
+        self._kernel(**arrays, **taped, **numbers)
         return results[:, 0].ravel()[:rows], results[:, 1].ravel()[:rows]

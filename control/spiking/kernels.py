@@ -1,15 +1,20 @@
-"""Compiled kernels: a run to the spike with its costate, and any graph at many points."""
+"""The kernel of a run to the spike, with its costate."""
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache, reduce
 
-import numpy as np
-
-from odesim.recording import Array
-from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
-from odesim.solvers.compiled.code import Code, Value
-from odesim.solvers.compiled.machine import Kernel, lane_count
+from odesim.compiler import (
+    Arguments,
+    Code,
+    Floats,
+    Ints,
+    StepControl,
+    Value,
+    dot,
+    emit,
+    kernel,
+    larger,
+    smaller,
+)
 from odesim.solvers.graph import Function
 from odesim.solvers.steps import step_of
 from odesim.solvers.system import STATES, System
@@ -20,29 +25,36 @@ MOST_STEPS = 20_000
 TIME, STEP, LEVEL, SWITCHING, HEAD = range(5)
 _SMALL_STATE = 1e-2  # a smaller state is held to an absolute error
 
-_RUN = {
-    **{"blocks": "int", "arcs": "int", "ends": "array", "levels": "array", "theta": "array"},
-    **{"threshold": "float", "u_max": "float", "tolerance": "float"},
-    **{"results": "array", "tape": "array", "marks": "ints"},
-}
+
+def tape_shape(system: System, lanes: int) -> tuple[int, int, int]:
+    """Lanes that were waiting at the limit of steps may still add a line each."""
+    return MOST_STEPS + 2 * lanes, HEAD + 2 * system.sizes[0], lanes
 
 
-@lru_cache(maxsize=64)
-def run_kernel(system: System) -> Kernel:
-    """Takes `ends` and `levels` as (blocks, arcs, lanes), and writes `results` (blocks, 2, lanes):
-    the spike time, infinite for none and NaN if the run diverged, and the highest voltage.
+def _arguments(system: System, lanes: int) -> Arguments:
+    return {
+        "ends": Floats("blocks", "arcs", lanes),
+        "levels": Floats("blocks", "arcs", lanes),
+        "theta": Floats(system.sizes[2]),
+        "results": Floats("blocks", 2, lanes, written=True),
+        "tape": Floats(*tape_shape(system, lanes), written=True, optional=True),
+        "marks": Ints(lambda lengths: lengths["arcs"] + 1, written=True, optional=True),
+        **dict.fromkeys(("threshold", "u_max", "tolerance"), float),
+    }
+
+
+@kernel(_arguments)
+def run_to_spike(code: Code, system: System) -> None:
+    """Its `results` are the spike time, infinite for none and NaN if the run diverged, and the
+    highest voltage.
 
     Given a tape, it records one block's steps and runs back along them. `marks` then holds the
     line at which each arc begins, and the last line.
     """
-    return Kernel(_RUN, _run, system, lane_count())
-
-
-def _run(code: Code, system: System) -> None:
     args, (n, _, count, _) = code.args, system.sizes
     theta = [code.spread(value) for value in args["theta"].read(count)]
     threshold, tolerance = code.spread(args["threshold"]), code.spread(args["tolerance"])
-    step = step_of(system.dynamics, "rosenbrock")
+    step, control = step_of(system.dynamics, "rosenbrock"), StepControl(tolerance, _SMALL_STATE)
     assert step.error
     both = Function(step.state.arguments, step.state.results + step.error.results)
     rise = Function(system.dynamics.arguments, system.dynamics.results[:1])
@@ -64,24 +76,22 @@ def _run(code: Code, system: System) -> None:
             with code.as_long_as(lambda: _running(clock[0], end, found[0]).any()):  # noqa: B023
                 x, (t, next_step, landing) = now.read(n), clock.read(3)
                 active = _running(t, end, found[0])
-                reaches = smaller(next_step * 1.1, landing) >= end - t
+                reaches = control.reaches(next_step, end - t) & (landing >= end - t)
                 h = active.select(reaches.select(end - t, smaller(next_step, landing)), next_step)
                 results = emit(code, both, x, [u], theta, [h])
                 after = results[:n]
-                error = _size(code, x, after, results[n:]) / tolerance
+                error = control.squared_error(x, after, results[n:])
                 before, slope = (emit(code, rise, at, [u], theta)[0] for at in (x, after))
                 excess = after[0] - threshold
                 # What is left of the way is taken on the tangent, with an error of its square.
-                near = abs(excess) <= slope * next_step * code.intrinsic("sqrt", tolerance) * 0.1
+                near = abs(excess) <= slope * next_step * tolerance.sqrt() * 0.1
                 sound = active & (error <= 1)
                 arrives, passes = sound & near, sound & ~near & (excess > 0)
                 taken = sound & ~passes
                 with code.when(args["tape"].given):
                     (tape + lines[0] * (HEAD + 2 * n)).write([t, taken.select(h, -h), u, zero, *x])
                 lines[0] += 1
-                factor = 0.9 / code.intrinsic("sqrt", code.intrinsic("sqrt", error))
-                fitting = h * (factor > 0.2).select(smaller(factor, 5), 0.2)
-                fitting = (sound & (h < next_step)).select(larger(fitting, next_step), fitting)
+                fitting = control.next_step(error, h, next_step)
                 share = _crossing(x[0] - threshold, before * h, excess, slope * h)
                 now.write(list(map(taken.select, after, x)))
                 clock[0] = taken.select(reaches.select(end, t + h), t)
@@ -123,14 +133,6 @@ def _run_back(code: Code, system: System, theta: list[Value], lines: Value, end:
         (line + HEAD + n).write(costate.read(n))
 
 
-def _size(code: Code, before: list[Value], after: list[Value], errors: list[Value]) -> Value:
-    ratios = [
-        error / (larger(abs(new), abs(old)) + _SMALL_STATE)
-        for old, new, error in zip(before, after, errors, strict=True)
-    ]
-    return code.intrinsic("sqrt", reduce(Value.__add__, (r * r for r in ratios)))
-
-
 def _crossing(y0: Value, d0: Value, y1: Value, d1: Value) -> Value:
     """Where in (0, 1) the cubic with these values and slopes at its ends is zero."""
     secant = y0 / (y0 - y1)
@@ -139,37 +141,3 @@ def _crossing(y0: Value, d0: Value, y1: Value, d1: Value) -> Value:
     for _ in range(3):
         s = s - (y0 + s * (d0 + s * (square + s * cube))) / (d0 + s * (2 * square + 3 * s * cube))
     return ((s > 0) & (s < 1)).select(s, secant)
-
-
-@dataclass(frozen=True, repr=False)
-class _Described:
-    function: Function
-
-    def __repr__(self) -> str:
-        return self.function.digest()
-
-
-def _each_row(code: Code, described: _Described) -> None:
-    function, args = described.function, code.args
-    *groups, shared = map(len, function.arguments)
-    for row in code.range(args["rows"]):
-        numbers = iter((args["points"] + row * sum(groups)).read(sum(groups)))
-        values = [[next(numbers) for _ in range(size)] for size in groups]
-        results = emit(code, function, *values, args["theta"].read(shared))
-        (args["results"] + row * len(results)).write(results)
-
-
-class Pointwise:
-    """A graph, compiled. Its last group of arguments is `theta`, which all points share."""
-
-    def __init__(self, function: Function) -> None:
-        arguments = {"rows": "int", "points": "array", "theta": "array", "results": "array"}
-        self._kernel = Kernel(arguments, _each_row, _Described(function), 1)
-        self._shape = sum(map(len, function.arguments[:-1])), len(function.results)
-
-    def __call__(self, points: Array, theta: Array) -> Array:
-        """From (rows, all other arguments side by side) to (rows, results)."""
-        points = np.ascontiguousarray(points, dtype=np.float64).reshape(-1, self._shape[0])
-        results = np.empty((len(points), self._shape[1]))
-        self._kernel(len(points), points.ctypes.data, theta.ctypes.data, results.ctypes.data)
-        return results

@@ -10,9 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from odesim.compiler import Pointwise
 from odesim.control.ipopt import Program, minimise
 from odesim.control.spiking.course import Course
-from odesim.control.spiking.kernels import Pointwise
 from odesim.control.spiking.light import Light
 from odesim.control.spiking.pulses import allowed, light_of, tidied
 from odesim.errors import SolverError

@@ -1,21 +1,28 @@
 """A forecaster in machine code, with its units across the SIMD lanes."""
 
-import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from odesim.compiler import (
+    Arguments,
+    Code,
+    Floats,
+    Ints,
+    Memory,
+    Value,
+    dot,
+    emit,
+    kernel,
+    lane_count,
+)
 from odesim.fitting.forecast.windows import Windows
 from odesim.recording import Array
-from odesim.solvers.compiled.arithmetic import dot, emit
-from odesim.solvers.compiled.code import DOUBLE, Code, Memory, Value
-from odesim.solvers.compiled.machine import Kernel, lane_count
 from odesim.solvers.graph import Function, variables
 from odesim.solvers.tracing.symbolic import Tracer
 
@@ -53,31 +60,35 @@ class Shape:
     blocks: int  # of units, each as wide as the lanes
     linear: int
     width: int
-    digest: str
-    unit: Function = field(repr=False, compare=False)
+    unit: Function
 
     @property
     def vectors(self) -> int:
         """How many the features fill: the units, then the linear ones, each padded with zeros."""
         return self.blocks + -(-self.linear // self.width)
 
+    @property
+    def numbers(self) -> int:
+        """How many `pack` gives."""
+        table = self.blocks * self.width * (self.dimension + 1)
+        maps = (self.dimension + self.linear) * (2 * self.length + 1)
+        return self.vectors * self.width + table + maps
+
 
 def shape_of(forecaster: Compilable) -> Shape:
     width, dimension = lane_count(), len(forecaster.projection)
-    unit, digest = _trace(forecaster.activate, dimension)
+    unit = _trace(forecaster.activate, dimension)
     blocks = -(-len(forecaster.table) // width)
-    return Shape(forecaster.length, dimension, blocks, len(forecaster.linear), width, digest, unit)
+    return Shape(forecaster.length, dimension, blocks, len(forecaster.linear), width, unit)
 
 
 @cache
-def _trace(activate: Callable[[Tensor, Tensor], Tensor], dimension: int) -> tuple[Function, str]:
+def _trace(activate: Callable[[Tensor, Tensor], Tensor], dimension: int) -> Function:
     state, row, tracer = variables(dimension), variables(dimension + 1), Tracer()
     arguments = tracer.tensor(state, [dimension]), tracer.tensor(row, [1, dimension + 1])
-    with torch.no_grad(), tracer:
+    with torch.inference_mode(False), tracer:
         value = Function((state, row), tuple(tracer.nodes(activate(*arguments)).flat))
-    unit = Function(value.arguments, (*value.results, *value.jacobian(0)[0]))
-    # Kernels in other folders hold this file's code too, and their cache must notice a change.
-    return unit, hashlib.sha256(unit.digest().encode() + Path(__file__).read_bytes()).hexdigest()
+    return Function(value.arguments, (*value.results, *value.jacobian(0)[0]))
 
 
 def places(forecaster: Compilable, shape: Shape) -> np.ndarray:
@@ -103,10 +114,6 @@ def total(vector: Value) -> Value:
     return terms[0]
 
 
-def scalar(code: Code, number: float) -> Value:
-    return code.constant(number, DOUBLE)
-
-
 class Network:
     """Writes the code for one step of a packed forecaster."""
 
@@ -123,7 +130,7 @@ class Network:
         LLVM drops the slopes where nobody reads them. `features` receives the padded features.
         """
         code, shape, size = self.code, self.shape, self.shape.dimension
-        window = [*voltages, *currents, scalar(code, 1)]
+        window = [*voltages, *currents, code.scalar(1)]
         rows = [
             (self._matrix + i * len(window)).read(len(window)) for i in range(size + shape.linear)
         ]
@@ -145,16 +152,22 @@ class Network:
         return [value + dot(weights, mapped[size:]), *slopes[:-1]]
 
 
-_ARGUMENTS = {
-    **{"numbers": "array", "rows": "array", "restart": "ints", "count": "int"},
-    **{"low": "float", "high": "float", "later": "array"},
-}
+def _arguments(shape: Shape, lanes: int) -> Arguments:
+    return {
+        "numbers": Floats(shape.numbers),
+        "rows": Floats("count", 2 * shape.length + 1),
+        "restart": Ints("count"),
+        "later": Floats("count", written=True),
+        "low": float,
+        "high": float,
+    }
 
 
+@kernel(_arguments)
 def _free_run(code: Code, shape: Shape) -> None:
     args, length = code.args, shape.length
     network = Network(code, shape, args["numbers"])
-    recent = code.variables([scalar(code, 0)] * length)
+    recent = code.variables([code.scalar(0)] * length)
     for n in code.range(args["count"]):
         row = args["rows"] + n * (2 * length + 1)
         with code.when(args["restart"][n] > 0):
@@ -166,20 +179,12 @@ def _free_run(code: Code, shape: Shape) -> None:
         args["later"][n] = new
 
 
-@cache
-def _kernel(shape: Shape) -> Kernel:
-    return Kernel(_ARGUMENTS, _free_run, shape, shape.width)
-
-
 def run_free(forecaster: Compilable, windows: Windows, horizon: int | None = None) -> Array:
     """The forecast of `windows.after`. It sees the recorded voltage at the start of each stretch,
     and again every `horizon` samples. It is NaN from where it diverges until then."""
     shape = shape_of(forecaster)
-    if windows.rows.shape[1:] != (2 * shape.length + 1,):
-        raise ValueError(f"The forecaster reads windows of {shape.length} samples.")
     restart = (windows.first if horizon is None else windows.age % horizon == 0).astype(np.int64)
-    arrays = pack(forecaster, shape), np.ascontiguousarray(windows.rows, np.float64), restart
-    later = np.empty(len(windows))
-    addresses = [array.ctypes.data for array in arrays]
-    _kernel(shape)(*addresses, len(later), *forecaster.plausible, later.ctypes.data)
+    rows, later = np.ascontiguousarray(windows.rows, np.float64), np.empty(len(windows))
+    numbers, (low, high) = pack(forecaster, shape), forecaster.plausible
+    _free_run(shape)(numbers=numbers, rows=rows, restart=restart, later=later, low=low, high=high)
     return later

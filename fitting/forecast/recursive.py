@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from odesim.compiler import Memory, Value
 from odesim.fitting.forecast.compiled import Network, total
-from odesim.solvers.compiled.code import Memory, Value
 
 
 def adapt(

@@ -1,17 +1,13 @@
 """One long run of a model that forgets its past, as several short ones side by side."""
 
-from functools import lru_cache
-
 import numpy as np
 import torch
 
+from odesim.compiler import Arguments, Code, Floats, emit, kernel
 from odesim.models.base import Model
 from odesim.models.layout import Layout
 from odesim.recording import Array
 from odesim.solvers import simulate
-from odesim.solvers.compiled.arithmetic import emit
-from odesim.solvers.compiled.code import Code
-from odesim.solvers.compiled.machine import Kernel
 from odesim.solvers.steps import step_of
 from odesim.solvers.system import System, system_of
 
@@ -27,8 +23,8 @@ def euler_run(model: Model, u: Array, dt: float) -> Array:
     if len(u) >= _FEWEST_SAMPLES and (system := system_of(model)):
         stride = (len(u) - len(u) // (5 * _PIECES)) // _PIECES
         y, seams = np.empty((len(model.outputs), len(u))), np.empty((2, len(model.states), _PIECES))
-        arrays = (np.ascontiguousarray(u), Layout(model).vector().detach().numpy(), y, seams)
-        _kernel(system)(len(u), stride, dt, *(array.ctypes.data for array in arrays))
+        u, theta = np.ascontiguousarray(u, np.float64), Layout(model).vector().numpy(force=True)
+        _in_pieces(system, _PIECES)(u=u, theta=theta, y=y, seams=seams, stride=stride, dt=dt)
         if np.allclose(seams[0, :, 1:], seams[1, :, :-1], rtol=1e-9, atol=1e-10):
             return y
     with torch.no_grad():
@@ -37,25 +33,30 @@ def euler_run(model: Model, u: Array, dt: float) -> Array:
         )
 
 
-@lru_cache(maxsize=32)
-def _kernel(system: System) -> Kernel:
-    arguments = {"samples": "int", "stride": "int", "dt": "float"}
-    return Kernel(
-        arguments | dict.fromkeys(("u", "theta", "y", "seams"), "array"), _write, system, _PIECES
-    )
+def _arguments(system: System, lanes: int) -> Arguments:
+    states, _, parameters, outputs = system.sizes
+    return {
+        "u": Floats("samples"),
+        "theta": Floats(parameters),
+        "y": Floats(outputs, "samples", written=True),
+        "seams": Floats(2, states, lanes, written=True),
+        "stride": int,
+        "dt": float,
+    }
 
 
-def _write(code: Code, system: System) -> None:
+@kernel(_arguments)
+def _in_pieces(code: Code, system: System) -> None:
     """Where two pieces overlap, the earlier one writes last, so no start-up is left in `y`."""
     args, (n, _, count, _) = code.args, system.sizes
     theta = [code.spread(value) for value in args["theta"].read(count)]
-    starts = [args["stride"] * lane for lane in range(_PIECES)]
+    starts = [args["stride"] * lane for lane in range(code.width)]
     step, seams = step_of(system.dynamics, "euler").state, args["seams"].as_lanes()
     first = code.pack([args["u"][start] for start in starts])
     now = code.variables(emit(code, system.initial, [code.constant(0)] * n, [first], theta))
     for k in code.range(args["samples"] - starts[-1]):
         x, u = now.read(n), code.pack([args["u"][start + k] for start in starts])
-        with code.when(k.compare("==", args["samples"] - args["stride"] * _PIECES)):
+        with code.when(k.compare("==", args["samples"] - args["stride"] * code.width)):
             seams.write(x)
         for row, value in enumerate(emit(code, system.output, x, [u], theta)):
             for start, number in zip(starts, code.unpack(value), strict=True):

@@ -79,14 +79,15 @@ class LevenbergMarquardt:
 
     def _turns(self, state: Descent) -> Iterator[Tensor]:
         """Steps the state in place. It gives the predicted reductions, before they are tried."""
-        kernel, (rows, size) = turn(), state.z.shape
-        trial, count = torch.empty_like(state.z), np.zeros(1, dtype=np.int64)
-        predicted, owner = torch.empty_like(state.damping), torch.empty_like(state.stalls)
-        work = trial.new_empty(size * (size + 2))
-        arrays = (t.data_ptr() for t in (*state, self.low, self.high, trial, predicted, owner))
-        fixed = (rows, size, self.tolerance, self.floor, *arrays, count.ctypes.data)
-        kernel(None, *fixed, work.data_ptr())
-        while count[0]:
+        trial, predicted = torch.empty_like(state.z), torch.empty_like(state.damping)
+        own = {"low": self.low, "high": self.high, "trial": trial, "predicted": predicted}
+        arrays = {name: tensor.numpy() for name, tensor in (state._asdict() | own).items()}
+        size, count, there = trial.shape[1], np.zeros(1, np.int64), np.empty_like(arrays["gram"])
+        arrays |= {"owner": np.empty_like(arrays["stalls"]), "work": np.empty((size + 2, size))}
+        limits = {"tolerance": self.tolerance, "floor": self.floor}
+        step = turn(None, lanes=1).bind(**arrays, there=there, count=count, **limits)
+        step()
+        while trials := int(count[0]):
             yield predicted
-            there = self.objective(trial[: count[0]]).contiguous()
-            kernel(there.data_ptr(), *fixed, work.data_ptr())
+            there[:trials] = self.objective(trial[:trials]).numpy()
+            step()

@@ -2,11 +2,9 @@
 the simulations between two steps."""
 
 import math
-from functools import cache
+from collections.abc import Mapping
 
-from odesim.solvers.compiled.arithmetic import larger, smaller
-from odesim.solvers.compiled.code import Code, Memory, Value
-from odesim.solvers.compiled.machine import Kernel
+from odesim.compiler import Arguments, Code, Floats, Ints, Memory, Value, kernel, larger, smaller
 
 LONGEST_STEP = 2.0  # in any coordinate: a rate changes by at most e² at once
 PATIENCE = 4  # steps in a row that gain next to nothing
@@ -14,22 +12,28 @@ PATIENCE = 4  # steps in a row that gain next to nothing
 EASING, STIFFENING = 0.25, 3.0
 DAMPING_RANGE = (1e-15, 1e15)
 
-_ARGUMENTS = {
-    **{"there": "array", "rows": "int", "size": "int", "tolerance": "float", "floor": "float"},
-    **dict.fromkeys(("z", "gram", "damping"), "array"),
-    **{"stalls": "ints", "low": "array", "high": "array"},
-    **{"trial": "array", "predicted": "array", "owner": "ints", "count": "ints", "work": "array"},
-}
+
+def _arguments(_: None, lanes: int) -> Arguments:
+    def side(lengths: Mapping[str, int]) -> int:
+        return lengths["size"] + 1
+
+    return {
+        **dict.fromkeys(("z", "trial"), Floats("rows", "size", written=True)),
+        "gram": Floats("rows", side, side, written=True),
+        "there": Floats("rows", side, side),
+        **dict.fromkeys(("damping", "predicted"), Floats("rows", written=True)),
+        **dict.fromkeys(("stalls", "owner"), Ints("rows", written=True)),
+        **dict.fromkeys(("low", "high"), Floats("size")),
+        "count": Ints(1, written=True),
+        "work": Floats(lambda lengths: side(lengths) + 1, "size", written=True),
+        **dict.fromkeys(("tolerance", "floor"), float),
+    }
 
 
-@cache
-def turn() -> Kernel:
+@kernel(_arguments)
+def turn(code: Code, _: None) -> None:
     """Judges the `count` trials, whose Gram matrices are `there`, and then makes a new trial for
-    each row that has not converged. `work` has room for size·(size + 2) numbers."""
-    return Kernel(_ARGUMENTS, _write, None, 1)
-
-
-def _write(code: Code, _: None) -> None:
+    each row that has not converged."""
     args = code.args
     for place in code.range(args["count"][0]):
         _Row(code, args["owner"][place], place).judge()
@@ -101,7 +105,7 @@ class _Row:
                 line[j] = rest * factor[j * n + j]
             # Only rounding can take a pivot under the damping. Its reciprocal root is stored.
             pivot = larger(entries[i] * weight + damping - self._dot(line, line, i), damping)
-            line[i] = 1 / code.intrinsic("sqrt", pivot)
+            line[i] = 1 / pivot.sqrt()
             step[i] = (-slope * weight - self._dot(line, step, i)) * line[i]
         for i in code.backwards(n):
             step[i] *= factor[i * n + i]

@@ -18,8 +18,7 @@ from odesim.prediction.observation import IDEAL, IN_KERNEL, SCALARS, Observation
 from odesim.prediction.stages import ChainValues, SignalChain
 from odesim.recording import Array
 from odesim.solvers import TOLERANCE, simulate
-from odesim.solvers.compiled.stepper import Chain
-from odesim.solvers.sensitivity import Sensitivities, Table
+from odesim.solvers.sensitivity import Chain, Sensitivities, Table
 from odesim.solvers.system import system_of
 
 _JACOBIAN_NUMBERS = 1 << 22  # held at once, where a Gram matrix must be summed outside the kernel

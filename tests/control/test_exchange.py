@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from odesim import load_model
+from odesim import load_model, simulate
 from odesim.control import DesignSettings, StimulusSpace, design_stimulus
 from odesim.control.design.exchange import Exchange
 from odesim.models.files import parse_model
@@ -49,12 +49,13 @@ def test_what_an_exchange_reckons_is_what_a_simulation_gives(lead, hold, length,
     assert sorted(reckoned, reverse=True) == pytest.approx(simulated, rel=1e-9, abs=1e-15)
 
 
-def test_no_change_of_one_level_improves_on_a_finished_exchange():
+def test_no_change_of_one_level_improves_on_a_finished_exchange(lanes):
     space = StimulusSpace(duration_ms=43, dt_ms=0.5, step_ms=5, lead_ms=5)
     costs = np.random.default_rng(1).uniform(0, 1e-4, (space.steps, 2))
     exchange = begin(OPSINS, space)
     exchange.improve(costs, 50, math.inf)
     best = exchange.w[0]
+    assert exchange.kernel.lanes == lanes
 
     def value(w):
         return after_the_lead(OPSINS, space, w) - costs[:, 0] @ w - costs[:, 1] @ w**2
@@ -76,6 +77,16 @@ def test_an_exchange_does_as_well_as_gradient_ascent(models, ends):
     )
     assert ours.separation >= 0.999 * theirs.separation
     assert ends[0] <= ours.stimulus.input.min() < ours.stimulus.input.max() <= ends[1]
+
+
+def test_a_sweep_reckons_what_torch_does_at_either_width(lanes):
+    space = StimulusSpace(duration_ms=43, dt_ms=0.5, step_ms=5, lead_ms=5)
+    exchange = begin(OPSINS, space)
+    reckoned = exchange.improve(np.zeros((space.steps, 2)), 1, math.inf)
+    u = np.stack([space.stimulus(space.high * w).input for w in exchange.w])
+    first, second = (simulate(model, u, 0.5, solver="scan").detach() for model in OPSINS)
+    expected = (first - second)[:, space.lead :].square().sum(1) / space.samples
+    assert sorted(reckoned, reverse=True) == pytest.approx(expected.tolist(), rel=1e-9)
 
 
 def test_an_output_that_is_not_linear_in_the_states_is_left_to_the_gradient():

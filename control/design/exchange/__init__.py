@@ -10,11 +10,10 @@ from functools import cache
 
 import numpy as np
 
-from odesim.control.design.exchange.kernel import sweep
+from odesim.compiler import Holds, aligned_zeros, holds
+from odesim.control.design.exchange.kernel import form_size, sweep
 from odesim.control.design.space import StimulusSpace
 from odesim.recording import Array
-from odesim.solvers.compiled.holds import Holds, holds
-from odesim.solvers.compiled.machine import aligned
 from odesim.solvers.system import System
 
 _INTERVALS, _COARSE = 64, 4  # of the grid, and how many of them a coarse sweep takes at once
@@ -46,12 +45,10 @@ class Exchange:
             holds(system.reduced, theta, space.rest + span * self.grid, *timing)
             for system, theta in sorted(pair, key=lambda one: one[0].reduced.sizes[0])
         )
-        self.kernel = sweep((len(first.start), len(second.start)))
+        self.kernel = sweep(sizes := (len(first.start), len(second.start)))
         self.start, self.steps = np.concatenate([first.start, second.start]), space.steps
         self.table = _table(first, second, space)
-        self._later = aligned(
-            8 * self.steps * math.comb(len(self.start) + 2, 2) * self.kernel.width
-        )
+        self._later = aligned_zeros(self.steps, form_size(sizes), self.kernel.lanes)
         coarse = self.grid[::_COARSE]
         self._hold(_COARSE * np.searchsorted((coarse[1:] + coarse[:-1]) / 2, starts))
 
@@ -71,17 +68,15 @@ class Exchange:
         if fine:
             self._hold(self._ranked()[:1])
         how = (_COARSE, 1) if fine else (len(self.grid), _COARSE)
-        arrays = (self.table, self.grid, self.start, costs, self._choice, self._totals)
-        table, grid, start, price, choice, totals = (array.ctypes.data for array in arrays)
-        fixed = (table, len(self.grid), grid, start, self.steps, price, self._later[1])
+        shared = {"table": self.table, "w": self.grid, "start": self.start, "later": self._later}
         blocks = [
-            (choice + n * self._choice.strides[0], totals + n * self._totals.strides[0])
-            for n in range(len(self._choice))
+            self.kernel.bind(**shared, costs=costs, choice=choice, totals=totals)
+            for choice, totals in zip(self._choice, self._totals, strict=True)
         ]
         bests = [-math.inf] * _PATIENCE
         for _ in range(sweeps):
             for block in blocks:
-                self.kernel(*fixed, *how, *block)
+                block(*how)
             values = (self._totals[:, 0] - self._totals[:, 1]).ravel()[: self._rows].tolist()
             bests.append(best := max(values))
             near = best - _SLIGHT * abs(best)
@@ -93,7 +88,7 @@ class Exchange:
 
     def _hold(self, choice: np.ndarray) -> None:
         """In blocks of lanes, where spare lanes repeat the last row."""
-        width, self._rows = self.kernel.width, len(choice)
+        width, self._rows = self.kernel.lanes, len(choice)
         lanes = np.arange(-(-self._rows // width) * width).reshape(-1, width)
         self._choice = np.ascontiguousarray(
             choice[np.minimum(lanes, self._rows - 1)].swapaxes(1, 2), float
@@ -118,7 +113,7 @@ def _table(first: Holds, second: Holds, space: StimulusSpace) -> Array:
         return np.concatenate([*moves, form], axis=1)
 
     whole, rest = lines(space.hold), (space.samples - space.lead) % space.hold
-    return np.concatenate([whole, lines(rest) if rest else whole])
+    return np.stack([whole, lines(rest) if rest else whole])
 
 
 @cache

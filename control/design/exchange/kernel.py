@@ -7,32 +7,51 @@ backward pass finds S for every step, and a forward pass then picks each step's 
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import reduce
 
-from odesim.solvers.compiled.arithmetic import dot, emit, larger, most, smaller
-from odesim.solvers.compiled.code import Code, Memory, Value
-from odesim.solvers.compiled.machine import Kernel, lane_count
+from odesim.compiler import (
+    Arguments,
+    Code,
+    Floats,
+    Memory,
+    Value,
+    dot,
+    emit,
+    kernel,
+    larger,
+    most,
+    smaller,
+)
 from odesim.solvers.graph import ONE, ZERO, Function, Node, variables
 
-_ARGUMENTS = {
-    # `table` is (2, levels, entries): Φ's two blocks by rows, then Q's lower triangle with the
-    # entries off the diagonal doubled. Its second half is for the last step, which may be shorter.
-    **{"table": "array", "levels": "int", "w": "array", "start": "array", "steps": "int"},
-    # Level g at step k costs `costs[k, 0]`·w[g] + `costs[k, 1]`·w[g]².
-    **{"costs": "array", "later": "array", "reach": "int", "stride": "int"},
-    # `choice` is (steps, lanes), and `totals` (separation and cost, lanes).
-    **{"choice": "array", "totals": "array"},
-}
+
+def form_size(sizes: tuple[int, int]) -> int:
+    """The entries in the lower triangle of Q or S."""
+    return math.comb(sum(sizes) + 2, 2)
 
 
-@lru_cache(maxsize=64)
-def sweep(sizes: tuple[int, int]) -> Kernel:
+def _arguments(sizes: tuple[int, int], lanes: int) -> Arguments:
+    entries = sum(size * (size + 1) for size in sizes) + form_size(sizes)
+    return {
+        # Φ's two blocks by rows, then Q's lower triangle with the entries off the diagonal doubled.
+        # The second half is for the last step, which may be shorter.
+        "table": Floats(2, "levels", entries),
+        "w": Floats("levels"),
+        "start": Floats(sum(sizes)),
+        # Level g at step k costs `costs[k, 0]`·w[g] + `costs[k, 1]`·w[g]².
+        "costs": Floats("steps", 2),
+        "later": Floats("steps", form_size(sizes), lanes, written=True),  # room for S
+        "choice": Floats("steps", lanes, written=True),
+        "totals": Floats(2, lanes, written=True),  # the separation and the cost
+        "reach": int,
+        "stride": int,
+    }
+
+
+@kernel(_arguments)
+def sweep(code: Code, sizes: tuple[int, int]) -> None:
     """For models with those numbers of states. It tries every `stride`th level within `reach` of
-    those that the lanes have. `later` is room for S at every step."""
-    return Kernel(_ARGUMENTS, _write, sizes, lane_count())
-
-
-def _write(code: Code, sizes: tuple[int, int]) -> None:
+    those that the lanes have."""
     args, n = code.args, sum(sizes)
     move, earlier = _equations(sizes)
     moves, forms = map(len, earlier.arguments[:2])

@@ -78,6 +78,10 @@ class Value:
     def __abs__(self) -> "Value":
         return self.code.intrinsic("fabs", self)
 
+    def sqrt(self) -> "Value":
+        name = f"llvm.sqrt.{'f64' if self.raw.type == DOUBLE else f'v{self.code.width}f64'}"
+        return Value(self.code, self.code.call(name, self.raw.type, self.raw))
+
     def __bool__(self) -> bool:
         raise TypeError("A machine value is not known while the kernel is being written.")
 
@@ -186,6 +190,10 @@ class Code:
             raw = ir.Constant(kind, float(number) if kind == DOUBLE else number)
         return Value(self, raw, is_zero=number == 0)
 
+    def scalar(self, number: float) -> Value:
+        """One number, where `constant` gives one in each lane."""
+        return self.constant(number, DOUBLE)
+
     def index(self, value: Value | int) -> Value:
         return value if isinstance(value, Value) else self.constant(value, INTEGER)
 
@@ -229,6 +237,10 @@ class Code:
         """Uninitialised memory, off the stack, which may be small in a worker thread."""
         self.scratch_vectors += vectors
         return self._scratch + (self.scratch_vectors - vectors)
+
+    def scratch_scalars(self, count: int) -> Memory:
+        """`scratch`, for that many single numbers."""
+        return self.scratch(-(-count // self.width)).as_numbers()
 
     @contextmanager
     def when(self, flag: Value) -> Iterator[None]:

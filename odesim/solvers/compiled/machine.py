@@ -1,15 +1,12 @@
 """Turns a kernel into machine code for this processor, and runs it on threads."""
 
 import ctypes
-import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from inspect import getfile
-from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -20,6 +17,7 @@ from llvmlite import ir
 
 from odesim.solvers.compiled.cache import fetch
 from odesim.solvers.compiled.code import Code, Memory
+from odesim.solvers.compiled.keys import described, source_of
 
 Writer = Callable[[Code, Any], None]
 _C_TYPES: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
@@ -46,13 +44,6 @@ def _target() -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(name, features, opt=2, codemodel="jitdefault", jit=True)
-
-
-@cache
-def _source_digest(folder: Path) -> str:
-    """Of the code that writes kernels, so that an upgrade never meets an old one."""
-    sources = sorted(folder.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 @contextmanager
@@ -94,20 +85,16 @@ def optimised(
 
 
 class Kernel:
-    """The machine code that `write(code, details)` describes. `repr(details)` must tell it from
-    every other that `write` can make. Call it with `arguments` in order, arrays as addresses."""
+    """The machine code that `write(code, details)` describes. Call it with `arguments` in order,
+    arrays as addresses. Nothing is checked: outside the solvers, use `odesim.compiler`."""
 
     def __init__(self, arguments: dict[str, str], write: Writer, details: Any, width: int) -> None:
         def compile_it() -> bytes:
             module, scratch = optimised(arguments, write, details, width)
             return scratch.to_bytes(8, "little") + bytes(_target().emit_object(module))
 
-        sources = (
-            _source_digest(Path(__file__).parents[1]),
-            _source_digest(Path(getfile(write)).parent),
-        )
         toolchain = (llvmlite.__version__, llvm.get_process_triple(), _processor())
-        key = (write.__qualname__, details, width, sources, toolchain)
+        key = (source_of(write), described(details), arguments, width, toolchain)
         with _compiling:
             self._stored = fetch(repr(key), compile_it)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())

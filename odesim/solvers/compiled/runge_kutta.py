@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 from functools import reduce
 
-from odesim.solvers.compiled.arithmetic import dot, emit, larger, smaller
+from odesim.solvers.compiled.arithmetic import emit, larger
 from odesim.solvers.compiled.code import Value
+from odesim.solvers.compiled.step_control import StepControl
 from odesim.solvers.compiled.stepper import Stepper
 from odesim.solvers.graph import Function
 from odesim.solvers.steps import Step, step_of
@@ -76,6 +77,7 @@ class Adaptive(Fixed):
         switches = self.plan.system.switches
         self.marks = switches.marks
         self.crossing = Step(switches.crossing, None) if self.marks.results else None
+        self.control = StepControl(self.code.spread(self.code.args["tolerance"]), _SMALL_STATE)
         self.later_step = self.code.variables([self.code.constant(0)])
 
     def advance(self, carried: list[Value], u: list[Value], dt: Value) -> list[Value]:
@@ -146,7 +148,9 @@ class Adaptive(Fixed):
         with code.as_long_as(lambda: (left[0] > 0).any()):
             *x, next_step = now.read(n + 1)
             active = left[0] > 0
-            h = active.select((next_step * 1.1 < left[0]).select(next_step, left[0]), dt)
+            h = active.select(
+                self.control.reaches(next_step, left[0]).select(left[0], next_step), dt
+            )
             squared_error = code.variables([zero])
             for step, lanes in self._choices(x, u, h, dt, active):
                 after, error = self._attempt(step, x, u, h)
@@ -159,7 +163,7 @@ class Adaptive(Fixed):
             now[n] = at_once.select(math.inf, next_step)
             with code.when((adapting := active & ~at_once).any()):
                 now[n] = next_step = adapting.select(
-                    self._next_step(squared_error[0], h, next_step), now[n]
+                    self.control.next_step(squared_error[0], h, next_step), now[n]
                 )
                 attempts[0] += 1
                 lost = adapting & (
@@ -177,22 +181,9 @@ class Adaptive(Fixed):
             return emit(self.code, step.state, x, u, self.parameters, [h]), self.code.constant(0)
         both = Function(step.state.arguments, step.state.results + step.error.results)
         results = emit(self.code, both, x, u, self.parameters, [h])
-        after, tolerance = results[: self.states], self.code.spread(self.code.args["tolerance"])
-        ratios = [
-            error / ((larger(abs(new), abs(old)) + _SMALL_STATE) * tolerance)
-            for old, new, error in zip(x, after, results[self.states :], strict=True)
-        ]
-        squared_error = dot(ratios, ratios)
+        after = results[: self.states]
+        squared_error = self.control.squared_error(x, after, results[self.states :])
         marks = (emit(self.code, self.marks, at, u, self.parameters) for at in (x, after))
         for old, new in zip(*marks, strict=True):
             squared_error = old.compare("!=", new).select(math.inf, squared_error)
         return after, squared_error
-
-    def _next_step(self, squared_error: Value, h: Value, next_step: Value) -> Value:
-        root = squared_error
-        for _ in range(3):  # the fourth root of the error
-            root = self.code.intrinsic("sqrt", root)
-        fitting = h * (root < 4.5).select(smaller(0.9 / root, 5), 0.2)
-        # A step cut short by the sample's end says nothing against the longer one.
-        cut_short = (squared_error <= 1) & (h < next_step)
-        return cut_short.select(larger(fitting, next_step), fitting)

@@ -141,7 +141,20 @@ def test_the_current_keeps_to_its_limit_whatever_is_read(readings):
     assert all(abs(controller.step(voltage)) <= 7 for voltage in readings)
 
 
-def test_with_a_long_memory_adaptation_is_ridge_regression_towards_the_trained_readout():
+def test_the_kernels_plan_is_the_least_of_torchs_cost_at_either_width(lanes):
+    forecaster, settings = random_mlp(), MPCSettings(r=0.05)
+    target, length = np.array([-60.0, -58, -55, -50, -30, 0, 20]), forecaster.length
+    controller = Controller(forecaster, target, 0.1, settings, adaptive=True)
+    controller.step(-62)
+    known = np.full(length, -62.0), np.zeros(length - 1), target[1:6]
+    problem = StepProblem(forecaster, settings, *map(torch.tensor, known))
+    plan = torch.tensor(controller.plan)
+    moves = torch.randn(200, 5, generator=torch.Generator().manual_seed(0))
+    assert controller.cost == pytest.approx(problem.cost(plan).item(), rel=1e-9)
+    assert problem.cost((plan + moves).clamp(-100, 100)).min() > controller.cost * (1 - 1e-3)
+
+
+def test_with_a_long_memory_adaptation_is_ridge_regression_towards_the_trained_readout(lanes):
     forecaster, rng, memory = random_mlp(), np.random.default_rng(1), 1e12
     forecaster.assign(covariance=memory * np.eye(12))
     controller = Controller(forecaster, REST, 0.1, MPCSettings(memory=memory), adaptive=True)

@@ -4,6 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+import torchdiffeq
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array
@@ -116,6 +117,23 @@ def test_the_switching_function_is_the_gain_from_a_short_pulse():
         dark = Light(pulse.ends, np.array([0.0, 1e-12]))
         gain = (course.spike_time(dark, 1e-11) - course.spike_time(pulse, 1e-11)) / 1e-4
         assert np.interp(at, path.time, path.switching) == pytest.approx(gain, rel=0.01)
+
+
+def test_the_spike_time_and_its_costate_are_torchdiffeqs_at_either_width(lanes):
+    lit, light = cell("fhn"), torch.tensor(10.0).double()
+    start = lit.initial_state(light).detach().requires_grad_()
+    time, _ = torchdiffeq.odeint_event(
+        lambda t, x: lit.dynamics(x, light),
+        start,
+        torch.zeros(()).double(),
+        event_fn=lambda t, x: x[0] - 1.5,
+        rtol=1e-7,
+        atol=1e-9,
+    )
+    course = Course(lit, 10, None, 200, 1.5)
+    path = course.path(Light(np.array([200.0]), np.array([10.0])), 200, points=2)
+    assert (course.lanes, path.spike_time) == (lanes, pytest.approx(time.item(), rel=1e-5))
+    assert path.costate[0] == pytest.approx(-torch.autograd.grad(time, start)[0].numpy(), rel=1e-3)
 
 
 def test_the_first_bracket_of_the_four_state_opsin_is_the_papers():

@@ -56,7 +56,7 @@ def test_a_forecaster_learns_the_membranes_gain_and_beats_persistence(trained, u
     assert ahead < held / 5
 
 
-def test_the_compiled_forecast_is_the_modules_own(trained, unseen):
+def test_the_compiled_forecast_is_the_modules_own(trained, unseen, lanes):
     voltage, current = torch.tensor(unseen.output), torch.tensor(unseen.stimulus.input)
     length = trained.length
     expected = trained(voltage[:length], current[:199]).detach().numpy()

@@ -107,6 +107,19 @@ def test_a_run_in_pieces_is_the_whole_run_even_if_the_loop_never_forgets(gain):
     np.testing.assert_allclose(euler_run(loop, drive, 0.005)[0], whole, atol=1e-6)
 
 
+def test_the_pieces_are_euler_steps_of_the_module_at_either_width(lanes, monkeypatch):
+    monkeypatch.setattr("odesim.fitting.identification.lanes._PIECES", lanes)
+    monkeypatch.setattr("odesim.fitting.identification.lanes._FEWEST_SAMPLES", 1)
+    monkeypatch.setattr("odesim.fitting.identification.lanes.simulate", None)
+    cell, light = load_model("opsin3"), np.random.default_rng(0).uniform(2, 3, 2403)
+    cell = cell.with_values({name: 0.3 for name in cell.values() if name.startswith("theta")})
+    x, expected = cell.initial_state(torch.zeros(()).double()), []
+    for u in torch.from_numpy(light):
+        expected.append(cell.output(x, u).item())
+        x = x + cell.dynamics(x, u).detach()
+    np.testing.assert_allclose(euler_run(cell, light, 1.0)[0], expected, atol=1e-9)
+
+
 def test_example_2s_gain_bounds_are_the_papers():
     assert gain_bound(HH, [-77, 1, 1, 1])[0] == pytest.approx(5.1e8, rel=0.01)
     states = np.random.default_rng(0).uniform([-77, 0, 0, 0], [55, 1, 1, 1], (100_000, 4))
