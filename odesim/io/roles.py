@@ -11,9 +11,11 @@ from odesim.io.settings import ReadSettings
 from odesim.io.shapes import abruptness, is_held, is_steady, is_stepped, varies
 from odesim.io.sizes import is_of_a_cell
 from odesim.io.sweeps import Source, Sweep, list_choices, quote
+from odesim.io.units import conversion
 from odesim.recording import SignalLabel
 
 _OTHER_INPUTS = "read.stimulus to its file, or read.pulses to its times"
+_CLAMPED_MV = 0.5  # a recorded holding potential wanders less, hum included
 _JUMP = 0.45  # of the range within one sample; an edge may fall between two
 _JUDGED_SWEEPS = 12  # the slower tests of shape look at this many, spread over the file
 
@@ -136,7 +138,7 @@ class Chooser:
             return left
         for reason, test in (
             ("since the others hold fixed levels", self._moves),
-            ("since the others are too large for a cell", self._is_of_a_cell),
+            ("since the others are too large for a cell", self._is_beside_drives),
             (f"since the cell is under {self._stated_clamp()} clamp", self._answers_clamp),
         ):
             if len(left := _narrow(left, test)) == 1:
@@ -150,6 +152,11 @@ class Chooser:
     def _is_of_a_cell(self, place: int) -> bool:
         channel = self._channel(place)
         return all(is_of_a_cell(channel, sweep.signals[place].values) for sweep in self.judged)
+
+    def _is_beside_drives(self, place: int) -> bool:
+        """Whether it may be a cell's response, while some other channel cannot."""
+        drives = not all(map(self._is_of_a_cell, self.recorded))
+        return drives and self._is_of_a_cell(place) and not self._all(is_stepped, place)
 
     def _stated_clamp(self) -> str:
         """The file's word for the clamp mode, or else what the amplifier's command is of."""
@@ -170,7 +177,8 @@ class Chooser:
         return names.quantity(self._channel(place)) == answer and not copied
 
     def _is_commanded(self, place: int) -> bool:
-        return self._all(lambda values: is_stepped(values) or is_steady(values), place)
+        drift = _CLAMPED_MV * (conversion("mV", self._channel(place).unit) or 0)
+        return self._all(lambda values: is_stepped(values) or is_steady(values, drift), place)
 
     def _by_shape(self, places: list[int]) -> int:
         """The one channel that responds, if it is a current and the others look commanded."""
@@ -192,11 +200,12 @@ class Chooser:
 
     def _of_plain_pair(self, first: int, second: int) -> int:
         """The output of a table with two columns beside its time, if their names leave it open."""
+        noisy = [self._any(lambda values: is_noisy(values[:2000]), p) for p in (first, second)]
         stepped = [p for p in (first, second) if self._all(is_stepped, p)]
-        if len(stepped) == 1:
+        # A response to a ramp can be a few straight lines too, but its cause is free of noise.
+        if stepped == [first] or (stepped == [second] and noisy[0]):
             output = second if stepped == [first] else first
             return self._assume("output", output, "since the other column is made of steps")
-        noisy = [self._any(lambda values: is_noisy(values[:2000]), p) for p in (first, second)]
         kinds = [names.quantity(self._channel(p)) for p in (first, second)]
         alike = bool(kinds[0]) and kinds[0] == kinds[1] and noisy[0]
         # A measured signal in the input's place speaks against the plain form, unless the table
@@ -225,8 +234,9 @@ class Chooser:
         if len(recorded) == 1 and self._channel(recorded[0]).unit not in units:
             return self._assume("input", recorded[0], "since it is the only other channel")
         active = [p for p in recorded if not self._all(is_steady, p)]
-        if len(active) == 1 and active[0] in unlike and self._is_commanded(active[0]):
-            return self._assume("input", active[0], "since it alone is made of steps")
+        stepped = len(active) == 1 and active[0] in unlike and self._is_commanded(active[0])
+        if stepped or (len(active) == 1 and not self._is_of_a_cell(active[0])):
+            return self._assume("input", active[0], "since the other channels are steady")
         choices = f"read.input to one of {self._list(others)}, " if others else ""
         self.source.ask(f"no input was found. Set {choices}{_OTHER_INPUTS}.")
         return None

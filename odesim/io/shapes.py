@@ -31,13 +31,13 @@ def abruptness(values: np.ndarray) -> float:
     return float(np.abs(np.diff(values)).max() / (np.ptp(values) or 1)) if len(values) > 1 else 0.0
 
 
-def is_steady(values: np.ndarray) -> bool:
-    """Whether a signal does nothing but carry noise."""
+def is_steady(values: np.ndarray, drift: float = 0.0) -> bool:
+    """Whether a signal does nothing but carry noise, and wander by at most `drift`."""
     values = _numbers(values)
     if len(values) < 64:
         return not len(values) or not varies(values)
     levels, noise = _levels(values)
-    return bool(np.ptp(levels) <= 4 * noise and np.ptp(values) <= 16 * noise)
+    return bool(np.ptp(levels) <= 6 * noise + drift and np.ptp(values) <= 16 * noise + drift)
 
 
 def is_stepped(values: np.ndarray) -> bool:

@@ -15,7 +15,9 @@ def is_of_a_cell(channel: SignalLabel, values: np.ndarray) -> bool:
     """False for a voltage or current that can only be some instrument's, such as an LED's drive."""
     size = _largest(values)
     if volts := conversion(channel.unit, "V"):
-        return not MEMBRANE_VOLTS < size * volts <= _DIGITISER_VOLTS
+        # One that rests far below 0 is no drive, but may be an amplifier's unscaled output.
+        unscaled = size > 0 and _usual(values) * volts < -MEMBRANE_VOLTS
+        return unscaled or not MEMBRANE_VOLTS < size * volts <= _DIGITISER_VOLTS
     return size * (conversion(channel.unit, "A") or 0) < _CELL_AMPERES[1]
 
 
@@ -27,11 +29,15 @@ def likelier_unit(channel: SignalLabel, values: np.ndarray) -> str | None:
     if amperes:
         low, high = _CELL_AMPERES
         return "A" if size * amperes < low else "pA or nA" if size * amperes > high else None
-    usual = float(np.median(values[np.isfinite(values)]))
+    usual = _usual(values)
     if abs(usual) * (volts or 0) > _DIGITISER_VOLTS:
         return "mV"
     resting_in_volts = -0.13 < usual < -0.02 and size < MEMBRANE_VOLTS
     return "V" if volts == 1e-3 and resting_in_volts else None
+
+
+def _usual(values: np.ndarray) -> float:
+    return float(np.median(values[np.isfinite(values)]))
 
 
 def _largest(values: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from odesim.io import clock, limits
+from odesim.io import clock, limits, names
 from odesim.io.formats.variables import Struct, Variable, as_list, number_field, step_in, text_field
 from odesim.io.formats.waves import PATCHMASTER, add_waves, on_one_clock
 from odesim.io.settings import ReadSettings
@@ -124,14 +124,16 @@ def _signal(source: Source, root: Struct, arrays: list[Variable], settings: Read
 
 def _spike2(source: Source, root: Struct, arrays: list[Variable], settings: ReadSettings) -> bool:
     """A struct for each channel, with its own step. Labs' own scripts write the like."""
-    found = [v for v in arrays if v.is_generic and v.values.ndim <= 2 and step_in(v.struct)]
-    structs = {id(variable.struct) for variable in found}
+    steps = {v: step_in(v.struct) for v in arrays if v.parent and v.values.ndim <= 2}
+    found = [v for v, step in steps.items() if step and v.is_generic]
+    if not found and len({step[1:] for step in steps.values() if step}) > 1:
+        found = [v for v, step in steps.items() if step and not names.is_time(v.label(False))]
     # Any other long array is a channel too, which only the layout of columns can take.
     longest = max((variable.values.size for variable in found), default=0)
     if not found or any(
-        v.values.size >= longest / 2 and (id(v.struct) not in structs or v not in found)
+        v.values.size >= longest / 2 and v not in found
         for v in arrays
-        if v.name != "times"
+        if not names.is_time(v.label(False))
     ):
         return False
     waves: list[Column] = []

@@ -93,6 +93,8 @@ def step_in(struct: Struct) -> tuple[str, float, str] | None:
             return name, value, GuessedUnit("us")
         if name == "interval" and "values" in struct:  # as Spike2 and Signal write it
             return name, value, GuessedUnit("s")
+        if name == "interval" and not _GENERIC.isdisjoint(struct):
+            return name, value, ""
         if _STEP.fullmatch(title.name):
             return name, value, title.unit
     return None

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from odesim.errors import InputError
 from odesim.io import limits, names
@@ -65,6 +66,13 @@ def find_header(source: Source, lines: list[str], dialect: Dialect) -> Header:
     header = next(iter(named or [c for c in candidates if not _is_units(c)]), [])
     below = candidates[: candidates.index(header)] if header else candidates
     units = next((cells for cells in reversed(below) if _is_units(cells)), [])
+    if not header and any(map(_is_called, units)):
+        header, units = units, []  # Signal calls its time just "s"
+    # Prism names a group of columns once, and says below it what each one holds.
+    if parts := next((c for c in below if any(map(names.is_aside, map(SignalLabel, c)))), None):
+        header = [
+            f"{part} {title}".strip() for title, part in zip_longest(header, parts, fillvalue="")
+        ]
     width = max(filled, _filled(header))
     naming = [header, units]
     header, units = ((cells + [""] * width)[:width] for cells in naming)
@@ -195,6 +203,13 @@ def _with_units_joined(cells: list[str]) -> list[str]:
 def _bare(unit: str) -> str:
     unit = unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]") else unit
     return "" if unit == "-" else usual_spelling(unit)
+
+
+def _is_called(cell: str) -> bool:
+    """Whether a cell is the name of a channel, and no unit."""
+    channel = SignalLabel(cell)
+    named = names.is_input(channel) or names.is_electrical(channel)
+    return named and cell.isalnum() and len(cell) > 1 and not dimension(cell)
 
 
 def _is_units(cells: list[str]) -> bool:

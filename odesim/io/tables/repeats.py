@@ -17,6 +17,7 @@ _CHANNEL = re.compile(
     r"|pipette|[iv]-?mon)[\W_]*\d",
     re.I,
 )
+_ELECTRODE = re.compile(r"(im|vm|cell)[\W_]*\d", re.I)
 _NUMBER = re.compile(r"(?:(?:sweep|trial|trace|episode)[\s_#]*)?\d+", re.I)
 
 
@@ -34,6 +35,7 @@ def side_by_side(
         or any(len(family) != count for family in repeated.values())
         or all(names.is_input(stem) for stem in repeated)
         or _is_plain_pair(columns)
+        or (settings.output is None and any(map(_may_be_electrodes, repeated.values())))
         or _one_is_chosen(columns, repeated, settings)
     ):
         return [columns]
@@ -71,6 +73,12 @@ def _stem(channel: SignalLabel) -> SignalLabel:
             ("", name) if dimension(name) and len(name) > 1 else vars(parse_title(name)).values()
         )
     return SignalLabel(name.strip(" _.#-:") or "sweep", unit)
+
+
+def _may_be_electrodes(family: list[Column]) -> bool:
+    """Amplifiers have up to four channels, so "Im1" and "Im2" need not be sweeps."""
+    titles = {column.channel.name for column in family}
+    return 1 < len(titles) <= 4 and all(map(_ELECTRODE.fullmatch, titles))
 
 
 def _is_plain_pair(columns: list[Column]) -> bool:

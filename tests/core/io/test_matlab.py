@@ -231,3 +231,11 @@ def test_light_may_be_given_as_its_on_and_off_times(mat, cell, assert_is_cell):
     path = mat(I_nA=cell.current, fs=1e4, light_on=0.002, light_off=0.007)
     assert_is_cell(read_recordings(path, ReadSettings(level=1.5)), start=0)
     assert "as times in s" in " ".join(inspect_recordings(path)["recordings"][0]["notes"])
+
+
+@pytest.mark.parametrize(
+    ("field", "key", "steps"), [("data", "interval", (1e-4, 2e-4)), ("level", "fs", (1e4, 5e3))]
+)
+def test_any_struct_may_state_its_own_step(mat, cell, assert_is_cell, field, key, steps):
+    amp, led = {field: cell.current, key: steps[0]}, {field: cell.light[::2], key: steps[1]}
+    assert_is_cell(read_recordings(mat(amp=amp, led=led)), unit="", start=0)

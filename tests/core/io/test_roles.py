@@ -118,3 +118,33 @@ def test_a_key_overrides_a_unit_of_one_letter_but_not_one_in_brackets(save):
         return found["recordings"][0]["output"]["unit"]
 
     assert [unit("cell V"), unit("cell (V)")] == ["nA", "V"]
+
+
+def test_a_rectifying_answer_to_a_ramp_is_not_taken_for_the_command(save):
+    ramp = TIME - 80
+    current = noisy(10 * np.maximum(ramp + 30, 0), 1, 0)
+    assert read_recordings(save("Time (s),a,b", TIME / 1000, ramp, current))[0].channel.name == "b"
+
+
+def test_an_amplifiers_unscaled_potential_is_not_taken_for_a_drive(save):
+    injected = noisy(0 * TIME, 50, 1)
+    tenfold = noisy(-0.7 + 0.01 * relaxed(injected, 10), 0.001, 2)
+    path = save("time_ms,a (pA),b (V)", TIME, injected, tenfold)
+    assert read_recordings(path)[0].channel.name == "b"
+
+
+def test_two_numbered_electrodes_are_a_question_and_sweeps_if_told(save):
+    first, second = (channels("light", seed=seed)[0][1] for seed in (0, 7))
+    path = save("t_ms,light,Im1 (pA),Im2 (pA)", TIME, PULSE, first, second)
+    with pytest.raises(InputError, match="the output could be"):
+        read_recordings(path)
+    assert [len(read_recordings(path, ReadSettings(output=o))) for o in ("Im2", "Im")] == [1, 2]
+
+
+@pytest.mark.parametrize("header", ["Time (s),Control,,\n,Mean,SD,N", '"s","Im","SEM","N"'])
+def test_the_headers_of_prism_and_signal_name_their_columns(save, header):
+    current = channels("light")[0][1]
+    path = save(header, TIME / 1000, current, np.abs(noisy(0 * TIME, 1, 3)), 5 + 0 * TIME)
+    (recording,) = read_recordings(path, ReadSettings(pulses=[20, 70]))
+    np.testing.assert_array_equal(recording.output, current)
+    assert (recording.channel.unit, recording.stimulus.dt) == ("", 0.1)
