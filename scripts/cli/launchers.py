@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from odesim.errors import InputError, check_choice, check_number
+from odesim.portable import mend_joblib
 from odesim.scripts.cli import literals
 from odesim.scripts.cli.config import Arguments, Composer
 from odesim.scripts.cli.cores import count_cores, threads_for_children
@@ -81,6 +82,7 @@ class Launcher:
     def launch(self, numbers: Sequence[int]) -> None:
         """Returns once none of these jobs runs any more, whether or not each got to its end."""
         if self.name == "joblib":
+            mend_joblib()
             workers = min(self.workers or 1, len(numbers))
             # With one worker joblib would use this process, which a dying job would take along.
             self.config.hydra.launcher.n_jobs = max(workers, min(2, self.workers or 1))
