@@ -38,7 +38,8 @@ def holds(
     held for `hold` samples, and the run begins with `lead` samples at `rest`."""
     n, count = system.sizes[0], len(levels)
     levels = np.ascontiguousarray(levels, np.float64).reshape(count)
-    theta = np.ascontiguousarray(theta, np.float64).reshape(system.sizes[2])
+    # A predictor's vector goes on with the values of its rig.
+    theta = np.ascontiguousarray(theta[: system.sizes[2]], np.float64).reshape(system.sizes[2])
     shapes = (n, (count, n, n + 1), (count, hold * system.sizes[3], n + 1))
     results = [np.empty(shape) for shape in shapes]
     given, addresses = (levels.ctypes.data, theta.ctypes.data), (a.ctypes.data for a in results)
