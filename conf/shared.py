@@ -73,6 +73,11 @@ class Fit:
         64, "how many starts lm tries; with 1 it only descends from the model's values"
     )
     blind: bool = key(False, "start from random values only; always so against a virtual cell")
+    rate_bounds: list[float] | None = key(
+        None,
+        "[low,high] per ms, for each rate's largest value over the input's range; the field uses "
+        "[1.67e-5,1000]",
+    )
     artefacts: str = key(
         "auto",
         "auto allows for the rig, rundown and the cell's memory where the data call for them; "

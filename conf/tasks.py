@@ -29,6 +29,7 @@ class DesignTask:
 
     candidates: Models = key(REQUIRED, "two or more, as a [list]; pair= sets this too")
     data: Data = key(REQUIRED, "a file, a folder, a glob or a [list] of recordings")
+    budget_s: float | None = key(None, "the most time to fit; a fit that it cuts short says so")
     stimulus: DesignStimulus = field(default_factory=DesignStimulus)
 
 
@@ -102,6 +103,7 @@ class FitTask:
         REQUIRED, "a built-in name or a model file; the fit starts from its values and others"
     )
     data: Data = key(REQUIRED, "a file, a folder, a glob or a [list] of recordings")
+    budget_s: float | None = key(None, "the most time to fit; a fit that it cuts short says so")
 
 
 @dataclass

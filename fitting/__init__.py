@@ -5,17 +5,31 @@ from typing import TYPE_CHECKING
 from odesim.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from odesim.fitting.module import fit
+    from odesim.fitting.fits import fit
+    from odesim.fitting.module import FitModule
+    from odesim.fitting.optimizers import LevenbergMarquardt
     from odesim.fitting.result import Fit
     from odesim.fitting.settings import FitSettings
     from odesim.fitting.statistics.intervals import Uncertainty, uncertainty
     from odesim.fitting.validation import Validation, validate
 
-__all__ = ["Fit", "FitSettings", "Uncertainty", "Validation", "fit", "uncertainty", "validate"]
+__all__ = [
+    "Fit",
+    "FitModule",
+    "FitSettings",
+    "LevenbergMarquardt",
+    "Uncertainty",
+    "Validation",
+    "fit",
+    "uncertainty",
+    "validate",
+]
 
 _HOMES = {
     "statistics.intervals": ("Uncertainty", "uncertainty"),
-    "module": ("fit",),
+    "fits": ("fit",),
+    "module": ("FitModule",),
+    "optimizers": ("LevenbergMarquardt",),
     "result": ("Fit",),
     "settings": ("FitSettings",),
     "validation": ("Validation", "validate"),

@@ -1,167 +1,292 @@
-"""Fitting as a Lightning module."""
+"""A fit as a Lightning module."""
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
-from torch import nn
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from odesim.errors import InputError, SolverError, check_number
 from odesim.fitting.artefacts.limits import RigLimits
-from odesim.fitting.artefacts.search import Found, RigSearch
+from odesim.fitting.artefacts.search import RigSearch
 from odesim.fitting.artefacts.trials import Standard
-from odesim.fitting.doubts import with_doubts
-from odesim.fitting.inputs import check_inputs, input_notes
-from odesim.fitting.result import Fit, summarise
+from odesim.fitting.checks import check_fittable
+from odesim.fitting.optimizers import BoxedAdam, LevenbergMarquardt
+from odesim.fitting.outcome import STATUSES, Effort, Status, endings
+from odesim.fitting.progress import Progress
+from odesim.fitting.result import Fit, rmse, summarise
+from odesim.fitting.search.best import Found, check_finite
+from odesim.fitting.search.levenberg import Descent
+from odesim.fitting.search.multistart import (
+    FINAL_RUN,
+    FINAL_RUNS,
+    FINAL_TOLERANCE,
+    full_precision,
+    has_more_to_gain,
+    is_gaining,
+)
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.residuals import SweepNoise
-from odesim.fitting.suspects import Suspect, find_suspects
-from odesim.fitting.training import StagedModule, train
 from odesim.models.base import Model
+from odesim.models.layout import Layout
 from odesim.models.units import recordings_for
 from odesim.prediction.experiment import Experiment
-from odesim.recording import Recording
+from odesim.prediction.observation import Observation
+from odesim.prediction.replay import Replay
+from odesim.recording import Amplifier, Recording
 
-_ADAM_STAGE = 100  # steps
-
-
-class FitModule(StagedModule):
-    """Its parameter `z` is the point that Adam moves, and `found` holds the best points so far."""
-
-    def __init__(self, search: RigSearch, progress: Callable[[str], None] | None) -> None:
-        super().__init__()
-        self.search, self.progress = search, progress
-        self.z = nn.Parameter(search.plain.first_start())
-        self.found: Found | None = None
-
-    def configure_optimizers(self) -> Any:
-        settings = self.search.plain.settings
-        if settings.optimizer == "adam":
-            return torch.optim.Adam([self.z], lr=settings.learning_rate)
-        return None  # Levenberg-Marquardt keeps its state in a Descent
-
-    def stages(self) -> Iterator[None]:
-        adam = self.search.plain.settings.optimizer == "adam"
-        for stage, found in self._adam() if adam else self.search.stages():
-            self.found = found
-            if self.progress and stage:
-                problem, z, _ = self.found
-                self.progress(f"{problem.model.name}: {stage}, RMSE {problem.rmse(z):.4g}")
-            yield
-
-    def _adam(self) -> Iterator[tuple[str, Found]]:
-        problem = self.search.plain.through(self.search.limits.stated)
-        optimizer = self.trainer.optimizers[0]
-        scale = len(problem.recordings[-1]) * problem.output_size**2
-        sound = self.z.detach().clone()
-        for step in range(1, problem.settings.adam_steps + 1):
-            gram = problem.whole(self.z.detach())
-            if not gram.isfinite().all():  # forward Euler has become unstable
-                if step == 1:
-                    raise SolverError(
-                        f"{problem.model.name} diverges at its start values, so Adam cannot begin. "
-                        "Start from slower rates, or set fit.method=auto."
-                    )
-                self.z.data = sound
-                break
-            sound = self.z.detach().clone()
-            self.z.grad = 2 * gram[:, :-1, -1] / scale
-            optimizer.step()
-            self.z.data.clamp_(*problem.box)
-            if step % _ADAM_STAGE == 0:
-                yield f"{step} steps of Adam", Found(problem, self.z.detach(), gram[0])
-        yield "", Found(problem, self.z.detach(), problem.whole(self.z.detach())[0])
+_ADAM_STAGE = 100  # steps between two lines of progress
+_CHECKPOINT_FORMAT = 1
 
 
-def fit(
-    model: Model,
-    recordings: Recording | Sequence[Recording],
-    settings: FitSettings | None = None,
-    *,
-    seed: int = 0,
-    warm: Fit | None = None,
-    budget_s: float = math.inf,
-    progress: Callable[[str], None] | None = None,
-) -> Fit:
-    """Fit a copy of the model to the recordings by least squares.
+class FitModule(LightningModule):
+    """What `fit` trains. Use it directly to bring your own Trainer, DataLoader and checkpoints.
 
-    By default the fit allows for the rig, for rundown and for the cell's memory, where the data
-    call for them. The recordings are taken to be of one cell, in the order in which they were made.
+    A batch is a list of recordings, as from `DataLoader(recordings, collate_fn=list)`. With
+    "lm" it must hold them all, and "adam" takes any of them. A step logs "loss", the mean squared
+    error, and validation logs "val_loss", with each recording predicted from rest. The module ends
+    training itself: at the bottom, after `settings.adam_steps`, or when its time is up.
 
     Args:
-        warm: An earlier fit of this model, whose best points join the starts.
-        budget_s: After this long, skip further starts and finish with the best point so far.
-        progress: Is given a line of text after each stage.
+        model: It is copied. The copy, `self.model`, has the best values after every step.
+        recordings: Those of one cell, in the order in which they were made.
+        search: With "lm", begin at the best points of a search from many starts, which also
+            chooses the artefacts. It runs before the first step. With False, training begins at
+            the model's values, and allows only for what is known of the rig.
+        warm, budget_s, progress: As for `fit`.
+        standard: A better model's fit to the same recordings. Its noise and its baseline terms
+            then judge this model's artefacts.
+        patient: Add starts until several agree on the best minimum. A refit never does, nor does a
+            closed loop, where the cell is waiting and every round brings new starts.
     """
-    recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
-    how, deadline = (seed, warm, budget_s, progress), time.monotonic() + budget_s
-    found = fit_to_standard(model, recordings, settings or FitSettings(), None, *how)
-    return with_doubts(found, suspects_of(found, seed, deadline))
 
-
-def suspects_of(found: Fit, seed: int, deadline: float = math.inf) -> list[Suspect]:
-    """The artefacts that the fit may not use, and with which it would be better."""
-
-    def refit(settings: FitSettings, standard: Fit | None) -> Fit:
-        how = standard, seed, standard or found, deadline - time.monotonic(), None
-        return fit_to_standard(found.model, found.recordings, replace(settings, starts=1), *how)
-
-    return find_suspects(found, refit)
-
-
-@torch.inference_mode(False)  # units are found with autograd, and caches outlive the call
-def fit_to_standard(
-    model: Model,
-    recordings: Sequence[Recording],
-    settings: FitSettings,
-    standard: Fit | None,
-    seed: int,
-    warm: Fit | None,
-    budget_s: float,
-    progress: Callable[[str], None] | None,
-) -> Fit:
-    """`fit`, where a rival's fit to the same recordings may set the noise and the baseline."""
-    check_number("seed", seed, at_least=0, whole=True)
-    check_fittable(model, recordings)
-    recordings = recordings_for(model, recordings)
-    deadline, limits = time.monotonic() + budget_s, RigLimits(model, recordings, settings)
-    minima, rig = (warm.minima, warm.observation) if warm else (None, None)
-    problem = FitProblem(model, recordings, settings, limits.plain, [seed, len(recordings)], minima)
-    shared = None
-    if standard and limits.is_open and math.isfinite(standard.rmse):
-        sweeps = Experiment.of(recordings, each_repeat=True)
-        noise = SweepNoise(sweeps, standard.residuals(recordings), limits.peak)
-        shared = Standard(noise, standard.rmse, standard.observation)
-    module = FitModule(RigSearch(problem, limits, rig, shared, deadline), progress)
-    train(module)
-    found, module.found = module.found, None
-    del module.search  # Lightning keeps its last module alive, and this holds a copy of the data
-    assert found
-    result = summarise(found, limits)
-    return replace(result, notes=(*input_notes(result.model, recordings), *result.notes))
-
-
-def check_fittable(model: Model, recordings: Sequence[Recording]) -> None:
-    if not recordings:
-        raise InputError("There are no recordings to fit. Give at least one.")
-    for recording in recordings:
-        signals = (recording.stimulus.input, recording.output)
-        has = tuple(signal.size // len(recording) for signal in signals)
-        if has != (len(model.inputs), len(model.outputs)):
-            raise InputError(
-                f"{recording.name} has {has[0]} inputs and {has[1]} outputs, but {model.name} has "
-                f"{len(model.inputs)} and {len(model.outputs)}. Choose channels that match."
-            )
-    model.check_bounds()
-    check_inputs(model, recordings)
-    if not any(np.ptp(r.output[r.counted], axis=0).any() for r in recordings):
-        raise InputError("The output is flat, so there is nothing to fit. Check the channel.")
-    if model.occupancies and not any(r.stimulus.input.any() for r in recordings):
-        raise InputError(
-            "The input is zero throughout, so nothing drove the cell. Check the channel."
+    def __init__(
+        self,
+        model: Model,
+        recordings: Sequence[Recording],
+        settings: FitSettings | Mapping[str, Any] | None = None,
+        *,
+        seed: int = 0,
+        search: bool = True,
+        warm: Fit | None = None,
+        standard: Fit | None = None,
+        patient: bool = True,
+        budget_s: float = math.inf,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        super().__init__()
+        if isinstance(settings, Mapping):  # as a checkpoint holds them
+            settings = FitSettings(**{**settings, "amplifier": Amplifier(**settings["amplifier"])})
+        self.settings, self.recordings = settings or FitSettings(), list(recordings)
+        check_number("seed", seed, at_least=0, whole=True)
+        check_fittable(model, self.recordings, self.settings)
+        self._converted = recordings_for(model, self.recordings)
+        self.save_hyperparameters(
+            {"settings": asdict(self.settings), "seed": seed, "search": search}
         )
+        self.automatic_optimization = False
+        self.model, self._given = model.with_values({}), model
+        self.name = None if warm else model.name  # a refit would only clutter a shared logger
+        self.z = nn.Parameter(torch.empty(0, 0, dtype=torch.float64))
+        self._warm, self._standard, self._budget_s = warm, standard, budget_s
+        self._is_patient = patient and warm is None
+        self._limits = RigLimits(model, self._converted, self.settings)
+        self._progress = Progress(model.name, progress)
+        self._so_far: Found | None = None
+        self._stored: tuple[Observation, Effort] | None = None
+        self._deadline, self._steps = math.inf, 0
+        self._ended: Status | None = None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """This runs the search, unless a checkpoint has been loaded, which Lightning does first."""
+        self._deadline = time.monotonic() + self._budget_s
+        self._steps, self._ended = 0, None
+        problem = self._found.problem
+        if self.settings.optimizer == "adam":
+            return BoxedAdam(self.z, self.settings.learning_rate, problem.box)
+        how = problem.levenberg(problem.whole, FINAL_TOLERANCE)
+        optimizer = LevenbergMarquardt(
+            [self.z], 1, how.box, how.tolerance, how.floor, how.plain_units
+        )
+        optimizer.resume(self._found.state)
+        return optimizer
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        """All the recordings as one batch."""
+        return DataLoader(self.recordings, len(self.recordings), collate_fn=list)  # type: ignore[arg-type]
+
+    def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Any:
+        if self.device.type != "cpu":
+            raise InputError('A single fit runs on the CPU. Give the Trainer accelerator="cpu".')
+        return batch
+
+    def on_train_start(self) -> None:
+        for logger in self.loggers:
+            for stage, error in enumerate(self._progress.errors):
+                logger.log_metrics({"search_loss": error**2}, stage)
+
+    def training_step(self, batch: Sequence[Recording], *_: Any) -> Tensor:
+        places, self._steps = self._places(batch), self._steps + 1
+        step = self._adam_step if self.settings.optimizer == "adam" else self._levenberg_step
+        loss = step(self.optimizers(), places)
+        self.log("loss", loss, prog_bar=True, batch_size=len(batch))
+        if not self._ended and time.monotonic() > self._deadline:
+            self._ended = "out_of_time"
+        if self._ended:
+            self.trainer.should_stop = True
+        return loss
+
+    def validation_step(self, batch: Sequence[Recording], *_: Any) -> None:
+        problem, z = self._found.problem, self._found.state.best(1).z[0]
+        rig = problem.rig.at(z[len(problem.centre) :])
+        replay = Replay(self.model, rig, self.settings.solver, self.settings.method)
+        traces = [replay.through([one])[1][0].prediction for one in batch]
+        samples = sum(int(one.counted.sum()) for one in batch)
+        self.log("val_loss", rmse(batch, traces) ** 2, prog_bar=True, batch_size=samples)
+
+    def result(self) -> Fit:
+        """The fit as it stands, with its status."""
+        problem, state = self._found.problem, self._found.state
+        status: Status = self._ended or "unchecked"
+        if self.settings.optimizer == "adam":
+            state = Descent.at(state.z, problem.whole(state.z), 0.0)
+        else:
+            optimizer = problem.levenberg(problem.whole, FINAL_TOLERANCE)
+            whole = problem.samples * problem.output_size**2
+            status = STATUSES[endings(optimizer, state, whole)]
+            if self._found.effort.was_cut or self._ended == "out_of_time":
+                status = "out_of_time" if status in ("converged", "unfinished") else status
+        return summarise(self._found._replace(state=state.best(state.size)), self._limits, status)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        rig, effort = asdict(self._found.problem.rig.observation), list(self._found.effort)
+        checkpoint["odesim"] = {"format": _CHECKPOINT_FORMAT, "rig": rig, "effort": effort}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("odesim", {})
+        if stored.get("format") != _CHECKPOINT_FORMAT:
+            raise InputError("This is no checkpoint of a fit that this odesim knows. Fit again.")
+        self._stored = Observation.from_json(stored["rig"]), Effort(*stored["effort"])
+        self.z.data = checkpoint["state_dict"]["z"].clone()
+        self._so_far = self._begin()
+
+    @property
+    def _found(self) -> Found:
+        if self._so_far is None:
+            self._so_far = self._begin()
+            self.z.data = self._so_far.state.z.clone()
+            self._keep(self._so_far.state)
+        return self._so_far
+
+    def _begin(self) -> Found:
+        settings, limits, warm = self.settings, self._limits, self._warm
+        seed = [self.hparams["seed"], len(self.recordings)]
+        minima, earlier_rig = (warm.minima, warm.observation) if warm else (None, None)
+        problem = FitProblem(self._given, self._converted, settings, limits.plain, seed, minima)
+        problem.on_step, problem.is_patient = self._progress.beat, self._is_patient
+        if settings.optimizer == "lm" and self.hparams["search"] and not self._stored:
+            how = earlier_rig, self._shared(), self._deadline, self._progress.stage
+            return RigSearch(problem, limits, *how).run()
+        rig, effort = self._stored or (limits.stated.observation, Effort(1, 1))
+        z = self.z.detach().clone() if self._stored else problem.first_start()
+        problem = problem.through(limits.coordinates(rig))
+        if settings.optimizer == "adam":  # it needs no Gram matrix
+            state = Descent.at(z, z.new_zeros(1, 1, 1), 0.0)
+        else:
+            state = problem.levenberg(problem.whole, FINAL_TOLERANCE).begin(z)
+            check_finite(problem, state.best(1))
+        return Found(problem, state, effort, full_precision(problem.samples))
+
+    def _shared(self) -> Standard | None:
+        standard, limits = self._standard, self._limits
+        if not (standard and limits.is_open and math.isfinite(standard.rmse)):
+            return None
+        sweeps = Experiment.of(self._converted, each_repeat=True)
+        noise = SweepNoise(sweeps, standard.residuals(self._converted), limits.peak)
+        return Standard(noise, standard.rmse, standard.observation)
+
+    def _levenberg_step(self, optimizer: Any, places: set[int]) -> Tensor:
+        problem, before, _, precision, _ = self._found
+        if len(places) < len(self.recordings):
+            raise InputError(
+                f"Levenberg-Marquardt fits all {len(self.recordings)} recordings at once. Give the "
+                f'DataLoader batch_size={len(self.recordings)}, or use optimizer="adam".'
+            )
+        judge, is_first = problem.levenberg(problem.whole, FINAL_TOLERANCE), self._steps == 1
+        # The first step is one iteration, however late it is. It is often all that is needed.
+        iterations = (1 if is_first else FINAL_RUN) * has_more_to_gain(judge, before, precision)
+        optimizer.optimizer.param_groups[0]["max_iter"] = iterations
+
+        def closure() -> Tensor:
+            self._progress.beat()
+            return problem.whole(self.z.detach())
+
+        least = optimizer.step(closure=closure, deadline=math.inf if is_first else self._deadline)
+        self._keep(after := optimizer.optimizer.descent)
+        is_late = time.monotonic() > self._deadline  # and so the step may have been cut short
+        gains = is_first or is_late or is_gaining(judge, before, after, precision)
+        if not (gains and has_more_to_gain(judge, after, precision)):
+            self._ended = "converged"
+        elif self._steps >= FINAL_RUNS:
+            self._ended = "unfinished"
+        if self._ended:
+            self._progress.stage(problem, "all samples", after.best(1).z)
+        return least / problem.counted
+
+    def _adam_step(self, optimizer: Any, places: set[int]) -> Tensor:
+        problem = self._found.problem
+        objective, counted = problem.of_recordings(frozenset(places))
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            losses = objective.squares(self.z) / counted
+            # In the output's own size, so that Adam's epsilon means the same in any unit.
+            self.manual_backward(losses.sum() / problem.output_size**2)
+            return losses
+
+        loss = optimizer.step(closure=closure)[0]
+        self._keep(self._found.state._replace(z=self.z.detach().clone()))
+        if not optimizer.optimizer.stable.all():
+            if self._steps == 1:
+                raise SolverError(
+                    f"{self.model.name} diverges at its start values, so Adam cannot begin. Start "
+                    "from slower rates, or set fit.method=auto."
+                )
+            self._ended = "met_nan"
+        elif self._steps >= self.settings.adam_steps:
+            self._ended = "unchecked"
+        if self._steps % _ADAM_STAGE == 0:
+            self._progress.stage(problem, f"{self._steps} steps of Adam", self.z.detach())
+        return loss
+
+    def _keep(self, state: Descent) -> None:
+        """Take the state, and give `self.model` the values of its best point."""
+        self._so_far = self._found._replace(state=state)
+        coordinates, layout = self._found.problem.coordinates, Layout(self.model)
+        vector = coordinates.vector(state.z[state.cost.argmin(), : len(coordinates.free)])
+        for tensor, piece in zip(layout.tensors, layout.split(vector), strict=True):
+            tensor.detach().copy_(piece)
+
+    def _places(self, batch: Sequence[Recording]) -> set[int]:
+        """Of the batch's recordings among the module's. A loader's workers hand on copies."""
+        known, places = {id(one): n for n, one in enumerate(self.recordings)}, set[int]()
+        for one in batch:
+            equal = (n for n, own in enumerate(self.recordings) if _is_copy(one, own))
+            found = [known[id(one)]] if id(one) in known else list(equal)
+            if not found:
+                raise InputError(
+                    "A batch holds something other than the module's recordings. Use "
+                    "DataLoader(recordings, collate_fn=list)."
+                )
+            places.update(found)
+        return places
+
+
+def _is_copy(one: Any, own: Recording) -> bool:
+    return isinstance(one, Recording) and one.output.tobytes() == own.output.tobytes()

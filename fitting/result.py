@@ -11,7 +11,9 @@ from torch import Tensor
 
 from odesim.fitting.artefacts.description import Artefact, describe_artefacts
 from odesim.fitting.artefacts.limits import RigCoordinates, RigLimits
-from odesim.fitting.artefacts.search import Found
+from odesim.fitting.inputs import input_notes
+from odesim.fitting.outcome import Status, agreement, trouble
+from odesim.fitting.search.best import Found
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.settings import FitSettings
 from odesim.fitting.statistics.noise import Noise, measure_noise
@@ -44,6 +46,10 @@ class Fit:
         artefacts: What the fit allows for, by name: each one's `value`, `unit` and `source`, and
             what it is `confounded_with`. It is empty where the data show none.
         recordings: Those that it was fitted to.
+        status: "converged" at a minimum. "unchecked" after Adam's set number of steps. Any other
+            has a `warning`: "unfinished", "out_of_time", "met_nan" or "stuck".
+        starts, agreeing: How many independent starts its search had, and how many of them are
+            known to have reached this minimum.
     """
 
     model: Model
@@ -61,6 +67,9 @@ class Fit:
     at_bound: tuple[str, ...] = field(default=(), kw_only=True)
     _replay: Replay | None = field(default=None, repr=False)
     _explained: tuple[Explained, ...] = field(default=(), repr=False)
+    status: Status = "unchecked"
+    starts: int = 0
+    agreeing: int = 0
 
     @classmethod
     def at(
@@ -81,6 +90,16 @@ class Fit:
     @property
     def parameters(self) -> dict[str, float]:
         return self.model.values()
+
+    @property
+    def warning(self) -> str:
+        """Why the fit should not be relied on, as a sentence. It is empty for most."""
+        return trouble(self.model.name, self.status)
+
+    @property
+    def agreement(self) -> str:
+        """A sentence on how many independent starts confirm it."""
+        return agreement(self.starts, self.agreeing)
 
     @property
     def complexity(self) -> int:
@@ -160,11 +179,13 @@ def rmse(recordings: Sequence[Recording], predictions: Sequence[Array]) -> float
     return math.sqrt(mean) if math.isfinite(mean) else math.inf
 
 
-def summarise(found: Found, limits: RigLimits) -> Fit:
-    """The fit at the best of the points that a search found."""
-    problem, z, gram = found
+def summarise(found: Found, limits: RigLimits, status: Status) -> Fit:
+    """The fit at the first of the points that were found."""
+    problem, state, effort, _, others = found
     coordinates, recordings = problem.coordinates, problem.recordings
-    minima = coordinates.values(z[:, : len(coordinates.free)])
+    z, gram = state.z[: max(1, int(state.cost.isfinite().sum()))], state.gram[0]
+    cells = z[:, : len(coordinates.free)]
+    minima = coordinates.values(cells if others is None else torch.cat([cells, others]))
     model = problem.model.with_values(dict(zip(coordinates.names, minima[0].tolist(), strict=True)))
     rig = problem.rig.at(z[0, minima.shape[1] :])
     fit = Fit.at(model, rig, recordings, problem.settings, minima)
@@ -174,9 +195,12 @@ def summarise(found: Found, limits: RigLimits) -> Fit:
         fit = Fit.at(model, rig, recordings, problem.settings, minima)
     baselines = np.concatenate([one.baselines for one in fit._explained])
     artefacts = describe_artefacts(rig, limits, recordings, baselines)
-    notes = *_notes(problem, fit), *_gain_notes(rig.gains), *limits.notes
+    fit = replace(fit, status=status, starts=effort.starts, agreeing=effort.agreeing)
+    notes = [*filter(None, [fit.warning]), *input_notes(model, recordings)]
+    notes += *_notes(problem, fit), *_gain_notes(rig.gains)
     flags, at_bound = _flags(problem, z[0], gram, fit.rmse)
-    return replace(fit, flags=flags, at_bound=at_bound, notes=notes, artefacts=artefacts)
+    notes += limits.notes
+    return replace(fit, flags=flags, at_bound=at_bound, notes=tuple(notes), artefacts=artefacts)
 
 
 def _notes(problem: FitProblem, fit: Fit) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from odesim.fitting.module import fit_to_standard
+from odesim.fitting.fits import fit_to_standard
 from odesim.fitting.result import Fit
 from odesim.fitting.settings import FitSettings
 from odesim.models.base import Model
@@ -34,7 +34,7 @@ def fit_rivals(
     """Each model's fit, by name, in the order given.
 
     Args:
-        warm: Earlier fits of the same models.
+        warm: Earlier fits of the same models. It is empty in the first round of a loop.
         deadline: On the monotonic clock. The models share the time until then.
     """
     earlier, fits = dict(warm or {}), dict[str, Fit]()
@@ -47,12 +47,12 @@ def fit_rivals(
         brief, budget_s = replace(settings, starts=1), deadline - time.monotonic()
         done = fits[model.name]
         new = fit_to_standard(model, recordings, brief, standard, seed, done, budget_s, progress)
-        return replace(new, settings=settings)
+        return replace(new, settings=settings, starts=done.starts, agreeing=done.agreeing)
 
     best, outdated = None, list[Model]()
     for place, model in enumerate(order := sorted(models, key=promise)):
         share = (deadline - time.monotonic()) / (len(models) - place)
-        how = seed, earlier.get(model.name), share, progress
+        how = seed, earlier.get(model.name), share, progress, None, warm is None
         fits[model.name] = new = fit_to_standard(model, recordings, settings, best, *how)
         if best is None:
             best = new

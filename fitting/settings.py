@@ -24,6 +24,8 @@ class FitSettings:
         artefacts: "auto" allows for the rig, for rundown and for the cell's memory, where the data
             call for them. "none" fits the bare model, from rest in every recording.
         amplifier: What is known of the rig. It overrides what the recordings say.
+        rate_bounds: (low, high), per ms, for the largest value that each of a scheme's rates takes
+            over the range of the recorded input. Beattie et al. (2018) use (1.67e-5, 1000).
     """
 
     optimizer: str = "lm"
@@ -38,6 +40,7 @@ class FitSettings:
     method: str = "auto"
     artefacts: str = "auto"
     amplifier: Amplifier = Amplifier()  # noqa: RUF009 (it is frozen)
+    rate_bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("artefacts", self.artefacts, ("auto", "none"))
@@ -48,3 +51,13 @@ class FitSettings:
         check_number("starts", self.starts, at_least=1, at_most=10_000, whole=True)
         check_number("adam_steps", self.adam_steps, at_least=1, whole=True)
         check_number("learning_rate", self.learning_rate, above=0)
+        if self.rate_bounds is not None:
+            if not isinstance(self.rate_bounds, list | tuple) or len(self.rate_bounds) != 2:
+                raise InputError(
+                    f"rate_bounds is {self.rate_bounds!r:.80}. Give the least and the greatest "
+                    "rate per ms, such as [1.67e-5, 1000]."
+                )
+            low, high = self.rate_bounds
+            check_number("The first of rate_bounds", low, at_least=0)
+            check_number("The second of rate_bounds", high, above=low)
+            object.__setattr__(self, "rate_bounds", (float(low), float(high)))

@@ -5,7 +5,6 @@ Lightning has no public switch for the last two, nor for using a Trainer again, 
 reaches into it. `tests/fitting/test_training.py` holds each of those points.
 """
 
-import itertools
 import logging
 import re
 import warnings
@@ -31,30 +30,9 @@ _idle: list["_QuietTrainer"] = []
 _destination: ContextVar[tuple[Logger, Counter[str]] | None] = ContextVar("logger", default=None)
 
 
-class StagedModule(LightningModule):
-    """Each training step runs one stage. A step costs Lightning about as much as an iteration of
-    a fit, so a stage holds many iterations."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-
-    def stages(self) -> Iterator[None]:
-        raise NotImplementedError
-
-    def on_train_start(self) -> None:
-        self._stages = self.stages()
-
-    def training_step(self, *_: Any) -> None:
-        try:
-            next(self._stages)
-        except StopIteration:
-            self.trainer.should_stop = True
-
-
 def train(
     module: LightningModule,
-    data: Iterable[Any] | None = None,
+    data: Iterable[Any],
     trainer: Trainer | None = None,
     validation: DataLoader[Any] | None = None,
 ) -> None:
@@ -69,7 +47,6 @@ def train(
     Raises:
         ValueError: If an epoch has no batch, as when `data` is an iterator that has run out.
     """
-    data = itertools.count() if data is None else data
     batches = data if isinstance(data, DataLoader) else _Batches(data)
     # Lightning switches gradients on and leaves them so, even inside the caller's `no_grad`.
     with torch.inference_mode(False), torch.enable_grad():

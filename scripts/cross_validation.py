@@ -122,6 +122,8 @@ def cross_validate(
                     for other, error in zip(protocols, errors, strict=True)
                     if error == math.inf
                 ]
+            if fit and fit.warning:
+                notes.append(f"On {protocol.name} alone: {fit.warning}")
             values, flags = (dict(fit.parameters), dict(fit.flags)) if fit else ({}, {})
             own.append({"rmse": errors, "parameters": values, "flags": flags})
     names, notes = [protocol.name for protocol in protocols], list(dict.fromkeys(notes))

@@ -1,6 +1,7 @@
 """From a config's keys to the library's settings. Nothing here imports torch."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -39,6 +40,14 @@ def fit_settings(config: Mapping[str, Any]) -> FitSettings:
     return section(
         config, "fit", partial(FitSettings, amplifier=section(config, "amplifier", Amplifier))
     )
+
+
+def time_budget(config: Mapping[str, Any]) -> float:
+    """The seconds of `budget_s=`, or infinity."""
+    if config["budget_s"] is None:
+        return math.inf
+    check_number("budget_s", config["budget_s"], above=0)
+    return config["budget_s"]
 
 
 def candidate_names(config: Mapping[str, Any]) -> list[str]:

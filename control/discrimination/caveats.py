@@ -16,7 +16,7 @@ from odesim.fitting.artefacts.description import allowed_for
 from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.trials import CALLED_FOR
 from odesim.fitting.doubts import suspicions
-from odesim.fitting.module import fit_to_standard, suspects_of
+from odesim.fitting.fits import fit_to_standard, suspects_of
 from odesim.fitting.result import Fit
 from odesim.fitting.suspects import Suspect
 from odesim.recording import Amplifier

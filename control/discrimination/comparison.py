@@ -1,6 +1,7 @@
 """Ranks candidates on recordings that already exist."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,10 +10,12 @@ from odesim.control.discrimination.caveats import excused_rivals, rig_caveat
 from odesim.control.discrimination.checks import check_names
 from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
-from odesim.control.discrimination.wording import above_noise, listed
+from odesim.control.discrimination.wording import above_noise, failed_fits, listed
 from odesim.errors import InputError
+from odesim.fitting.checks import check_fittable
 from odesim.fitting.doubts import lacks_rests, with_doubts
-from odesim.fitting.module import check_fittable, suspects_of
+from odesim.fitting.fits import suspects_of
+from odesim.fitting.outcome import CONFIRMED
 from odesim.fitting.result import Fit
 from odesim.fitting.rivals import fit_rivals
 from odesim.fitting.settings import FitSettings
@@ -50,24 +53,26 @@ def compare(
     *,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
+    budget_s: float = math.inf,
 ) -> Comparison:
-    """Fit each model to all the recordings, and rank them."""
+    """Fit each model to all the recordings, and rank them. The fits share `budget_s`."""
     check_candidates(models)
+    fitting, deadline = fitting or FitSettings(), time.monotonic() + budget_s
     for model in models:
-        check_fittable(model, recordings)
+        check_fittable(model, recordings, fitting)
     if not any(map(responds, recordings)):
         raise InputError(
             "No recording shows a response above its noise, so none can rank the candidates. "
             "Check the channels."
         )
-    fits = fit_rivals(models, recordings, fitting or FitSettings(), seed=seed, progress=progress)
+    fits = fit_rivals(models, recordings, fitting, seed=seed, deadline=deadline, progress=progress)
     evidence = Evidence.of(fits, recordings)
     best_fit = min(fits, key=lambda name: fits[name].rmse)
     ranking = evidence.ranking
     first = ranking[0]
-    suspects = suspects_of(fits[first], seed)
+    suspects = suspects_of(fits[first], seed, deadline)
     fits[first] = with_doubts(fits[first], suspects)
-    excused = excused_rivals(fits, evidence, ranking, suspects, seed)
+    excused = excused_rivals(fits, evidence, ranking, suspects, seed, deadline)
     unbeaten = [
         n
         for n in ranking
@@ -75,10 +80,11 @@ def compare(
     ]
     contenders = tuple(dict.fromkeys([*unbeaten, *ranking]))[: max(2, len(unbeaten))]
     parts = (
+        failed_fits(fits, "ranking"),
         f"{first} ranks first on these recordings, then {listed(ranking[1:])}.",
         f"{above_noise(evidence, first, recordings[0])}.",
         *_doubts(fits, evidence, first, best_fit),
-        rig_caveat(fits, evidence, ranking, seed),
+        rig_caveat(fits, evidence, ranking, seed, deadline),
         *excused.values(),
         f"A fit is no verdict: record the next stimulus to test {listed(contenders)}.",
     )
@@ -93,6 +99,11 @@ def _doubts(fits: dict[str, Fit], evidence: Evidence, first: str, best_fit: str)
         yield (
             f"A verdict tolerates {tolerance:.2%}, so the ranking may only show which candidate "
             "best imitates something that they all lack."
+        )
+    if lone := [n for n, fit in fits.items() if fit.agreeing < CONFIRMED <= fit.starts]:
+        yield (
+            f"Fewer than {CONFIRMED} independent starts agree on the best fit of {listed(lone)}, "
+            "so a better one may exist. To look further, raise fit.starts."
         )
     if size[best_fit] > size[first]:
         yield f"{best_fit} has a smaller error, but not by enough to earn its further parameters."

@@ -20,10 +20,10 @@ from odesim.control.discrimination.fitter import Fitter
 from odesim.control.discrimination.rounds import Round, Verdict, usable_recordings
 from odesim.control.discrimination.rules import EvidenceRule, ThresholdRule, ranking
 from odesim.control.discrimination.tournament import Tournament
-from odesim.control.discrimination.wording import listed
+from odesim.control.discrimination.wording import failed_fits, listed
 from odesim.errors import InputError, check_number
 from odesim.fitting.doubts import with_doubts
-from odesim.fitting.module import fit
+from odesim.fitting.fits import fit
 from odesim.fitting.result import Fit, behind_any_rig, rmse
 from odesim.fitting.search.starts import blinded
 from odesim.fitting.settings import FitSettings
@@ -74,7 +74,7 @@ class Discrimination:
         size = max(abs(self.space.low), abs(self.space.high))
         #: The candidates at their start values. If blind, their own values are gone from here on.
         self.candidates = {
-            m.name: blinded(m, size, [seed, zlib.crc32(m.name.encode())])
+            m.name: blinded(m, size, [seed, zlib.crc32(m.name.encode())], self.space.duration_ms)
             if self.fitting.blind
             else m
             for m in candidates
@@ -100,9 +100,11 @@ class Discrimination:
     def verdict(self) -> Verdict:
         """Where things stand. Until the rule has ended the contest, that is inconclusive."""
         verdict = self._verdict or self._inconclusive("The loop has not finished")
-        if verdict.winner and (caveat := self.rounds[self._judged - 1].caveat):
-            return replace(verdict, sentence=f"{verdict.sentence} {caveat}")
-        return verdict
+        if not self._judged:
+            return verdict
+        last = self.rounds[self._judged - 1]
+        parts = last.warning, verdict.sentence, last.caveat if verdict.winner else ""
+        return replace(verdict, sentence=" ".join(filter(None, parts)))
 
     @property
     def uncertainties(self) -> dict[str, Uncertainty]:
@@ -168,7 +170,9 @@ class Discrimination:
         )
         parameters = {name: self._model(name).values() for name in self.candidates}
         number = len(self.rounds) + 1
-        self._take(Round(number, recording, predictions, predicted, parameters, evidence))
+        warning = failed_fits(self.fits, "verdict") if evidence else ""
+        seen = number, recording, predictions, predicted, parameters, evidence
+        self._take(Round(*seen, warning=warning))
         if evidence and self._judged == number and self._standing and self._standing.winner:
             how = self._standing.ranking, self.seed, began + budget_s
             caveat = verdict_caveat(self.fits, evidence, *how)

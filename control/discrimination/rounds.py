@@ -34,6 +34,7 @@ class Round:
         evidence: After that fit. It is None if the recording was left out; `notes` say why.
         compute_s: From `tell` until the next stimulus, or the verdict, was ready.
         caveat: If the rounds so far have a winner, how far its win depends on the rig.
+        warning: If one of this round's fits failed, what a verdict on them begins with.
     """
 
     number: int
@@ -45,6 +46,7 @@ class Round:
     compute_s: float = 0.0
     notes: tuple[str, ...] = ()
     caveat: str = ""
+    warning: str = ""
 
     @property
     def prediction_rmse(self) -> dict[str, float]:

@@ -11,7 +11,7 @@ from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rounds import Round, Verdict
 from odesim.control.discrimination.wording import above_noise, amount, listed, odds, share
 from odesim.errors import check_number
-from odesim.fitting.statistics.noise import REPEATS
+from odesim.fitting.statistics.noise import DIFFERENCES, REPEATS
 
 # A finding must hold in this many rounds in a row, each with its own stimulus and fresh starts.
 _STREAK = 2
@@ -134,7 +134,7 @@ class EvidenceRule:
         evidence = _evidence(rounds[-1])
         fitted, whole = evidence.fitted, evidence.signal_range
         least, most = fitted.misfit(name) / whole, fitted.most_misfit(name) / whole
-        if not 0 < least <= self.tolerance < most or fitted.noise.source != REPEATS:
+        if not 0 < least <= self.tolerance < most or fitted.noise.source == DIFFERENCES:
             return ""
         return (
             f"{name} misses the cell by between {share(least)} and {share(most)} of the signal's "

@@ -40,6 +40,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "compute_s": one.compute_s,
                 "notes": one.notes,
                 "caveat": one.caveat,
+                "warning": one.warning,
             }
             for one in rounds
         ],
@@ -53,6 +54,7 @@ def dump(rounds: Sequence[Round], fits: Mapping[str, Fit]) -> dict[str, Any]:
                 "offset": fit.offset,
                 "gains": fit.gains,
                 "notes": fit.notes,
+                "outcome": {name: getattr(fit, name) for name in ("status", "starts", "agreeing")},
                 "minima": fit.minima.tolist(),
                 "rig": asdict(fit.observation),
                 "artefacts": {name: asdict(one) for name, one in fit.artefacts.items()},
@@ -79,7 +81,7 @@ def load_rounds(
             fields["fitted"] = _errors(fields["fitted"])
             evidence = Evidence(**fields)
         seen = recordings[n], dict(predictions[n]), _errors(one["predicted"]), one["parameters"]
-        said = tuple(one["notes"]), one.get("caveat", "")
+        said = tuple(one["notes"]), one.get("caveat", ""), one.get("warning", "")
         rounds.append(Round(n + 1, *seen, evidence, one["compute_s"], *said))
     return rounds
 
@@ -105,6 +107,7 @@ def load_fits(
             at_bound=tuple(one["at_bound"]) if "at_bound" in one else _at_bound(one["flags"]),
             notes=tuple(one["notes"]),
             artefacts={key: Artefact(**value) for key, value in one.get("artefacts", {}).items()},
+            **one.get("outcome", {}),
         )
     return fits
 

@@ -1,10 +1,14 @@
 """The phrases that verdicts are made of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from odesim.control.discrimination.evidence import Evidence
 from odesim.recording import Recording
+
+if TYPE_CHECKING:
+    from odesim.fitting.result import Fit
 
 
 def amount(value: float, like: Recording) -> str:
@@ -14,6 +18,12 @@ def amount(value: float, like: Recording) -> str:
 
 def listed(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def failed_fits(fits: Mapping[str, "Fit"], what: str) -> str:
+    """What must come first in a "ranking" or a "verdict" that rests on these fits."""
+    warnings = [fit.warning for fit in fits.values() if fit.warning]
+    return f"This {what} is in doubt. {' '.join(warnings)}" if warnings else ""
 
 
 def odds(log_odds: float) -> str:

@@ -60,9 +60,11 @@ class RigCoordinates:
     def __init__(self, observation: Observation, ranges: Mapping[str, Range]) -> None:
         self.observation, self._ranges, free = observation, ranges, observation.free
         rows = torch.tensor([ranges[name] for name in free], dtype=torch.float64)
-        self._columns, self._vector = rows.reshape(-1, 3).T, observation.vector()
+        self._columns, self.vector = rows.reshape(-1, 3).T, observation.vector()
         self._places = torch.tensor(list(map(observation.names.index, free)), dtype=torch.long)
         self._logarithmic = torch.tensor([n.startswith("gain") for n in free], dtype=torch.bool)
+        #: The point of the observation's own values.
+        self.start = self.of(observation)
 
     @property
     def box(self) -> tuple[Tensor, Tensor]:
@@ -72,7 +74,7 @@ class RigCoordinates:
     @property
     def slopes(self) -> Tensor:
         """d values / d z at the observation's own values."""
-        return self._vector[self._places].where(self._logarithmic, self._columns[2])
+        return self.vector[self._places].where(self._logarithmic, self._columns[2])
 
     @property
     def deviations(self) -> Tensor:
@@ -98,7 +100,7 @@ class RigCoordinates:
         """The observation's whole vector, and d values / d z."""
         unit = self._columns[2]
         values = torch.where(self._logarithmic, z.exp(), z * unit)
-        vector = self._vector.expand(len(z), -1).index_copy(1, self._places, values)
+        vector = self.vector.expand(len(z), -1).index_copy(1, self._places, values)
         return vector, values.where(self._logarithmic, unit)
 
     def at(self, z: Tensor) -> Observation:

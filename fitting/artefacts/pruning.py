@@ -9,8 +9,8 @@ from torch import Tensor
 
 from odesim.fitting.artefacts.limits import Pins
 from odesim.fitting.artefacts.starts import RigStarts
-from odesim.fitting.artefacts.trials import CALLED_FOR, PROBE_STEPS, STEPS, Box, Trials
-from odesim.fitting.search.levenberg import Descent
+from odesim.fitting.artefacts.trials import CALLED_FOR, PROBE_STEPS, Trials
+from odesim.fitting.search.levenberg import Box, Descent
 from odesim.fitting.search.problem import FitProblem
 
 
@@ -59,7 +59,7 @@ def prune(
             if trial.cost[0] > harmless and trials.is_worse(problem, trial.z, state.z, noise):
                 continue
         state, box, pinned = trial, closed, pinned | pins
-    return trials.descend(problem, problem.whole, state, STEPS, box=box), pinned
+    return state, pinned
 
 
 def _least_loss(state: Descent, box: Box, variance: float) -> tuple[Tensor, float]:

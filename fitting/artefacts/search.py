@@ -11,10 +11,8 @@ A model that stays far behind a better one, which needs no artefact, is reported
 """
 
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,13 +31,12 @@ from odesim.fitting.artefacts.trials import (
     residuals_at,
     with_baseline,
 )
-from odesim.fitting.search.levenberg import Descent, LevenbergMarquardt
-from odesim.fitting.search.multistart import (
-    ROUGH_TOLERANCE,
-    MultiStart,
-    check_finite,
-)
-from odesim.fitting.search.problem import FINALISTS, FitProblem
+from odesim.fitting.outcome import Effort
+from odesim.fitting.search.best import Found, Report, check_finite, effort_of, search
+from odesim.fitting.search.landscape import FINALISTS
+from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent
+from odesim.fitting.search.multistart import ROUGH_TOLERANCE, MultiStart
+from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.statistics.noise import binned
 from odesim.fitting.statistics.residuals import least_variance, split_repeats
 from odesim.prediction.baseline import Baseline
@@ -55,19 +52,6 @@ _SMALL_SURROGATE, _MOST_LEFT = 2000, 0.4  # samples, and a share of the variance
 _BIN, _ONLY_NOISE = 20, 1.2  # samples, and a ratio of variances that chance gives to 100 bins
 
 
-class Found(NamedTuple):
-    """The best points (rows, coordinates) of a problem, best first, and the first one's Gram
-    matrix."""
-
-    problem: FitProblem
-    z: Tensor
-    gram: Tensor
-
-    @classmethod
-    def of(cls, problem: FitProblem, state: Descent) -> "Found":
-        return cls(problem, state.z[state.cost.isfinite()], state.gram[0])
-
-
 class RigSearch:
     """`problem` has the plain rig of the `limits`, and `warm` is the rig of an earlier fit. Past
     the `deadline`, on the monotonic clock, the search makes do with what it has."""
@@ -79,9 +63,10 @@ class RigSearch:
         warm: Observation | None,
         standard: Standard | None,
         deadline: float,
+        report: Report,
     ) -> None:
         self.plain, self.limits, self.warm, self.deadline = problem, limits, warm, deadline
-        self.standard = standard
+        self.standard, self.report, self.effort = standard, report, Effort(1, 1)
         # Until the residuals can tell, the baseline is the likeliest one, with a holding current.
         expected = standard.rig.baseline if standard else warm.baseline if warm else Baseline()
         rig = replace(limits.open.observation, baseline=replace(expected, holding=True))
@@ -91,15 +76,13 @@ class RigSearch:
         self.trials = Trials(standard, limits.peak, deadline)
         self.starts = RigStarts(problem, self.open, self.floor)
 
-    def stages(self) -> Iterator[tuple[str, Found]]:
-        """Runs the search, stopping after each stage with its name and the best points so far."""
+    def run(self) -> Found:
+        """The best points, with the rig that they call for."""
         limits, bare = self.limits, None
         state: Descent | None
         if not limits.is_open:
             problem = self.plain.through(limits.stated) if limits.known else self.plain
-            for stage, state in MultiStart(problem, self.deadline).stages():
-                yield stage, Found.of(problem, state)
-            return
+            return search(problem, self.deadline, self.report)
         others = self.plain.warm
         if self.warm and self.warm.has_artefacts and others is not None:
             z = torch.cat([others[0], self.open.rig.of(self.warm)])[None]
@@ -107,28 +90,34 @@ class RigSearch:
         elif limits.stated.observation.has_chain or bool(self._retention_seen):
             state = None
         else:
-            for stage, state in MultiStart(self.plain, self._share(0.5)).stages():
-                yield stage, (bare := Found.of(self.plain, state))
-            assert bare and state
-            others, state = state.z[:, : self.cell], self._probe(state)
-            if not self._shows_a_rig(bare, state):
-                return
+            bare = search(self.plain, deadline := self._share(0.5), self.report).settled(deadline)
+            self.effort, others = bare.effort, bare.state.z[bare.state.cost.isfinite(), : self.cell]
+            self._take_surrogate_of(bare.problem)
+            if not self._shows_a_rig(bare, state := self._probe(bare.state)):
+                return self._timed(bare)
             state = self._descend_on_surrogate(state, self._share(0.3))
         if state is None or not self._leaves_only_noise(state):
             state, others = self._search_again(state)
-            yield "starts with the rig", Found.of(self.open, state)
+            self.report(self.open, "starts with the rig", state.z)
         assert others is not None
         found = self._finish(state, others)
-        if self._is_beyond_rescue(found.problem, found.z):
-            for stage, state in () if bare else MultiStart(self.plain, self.deadline).stages():
-                yield stage, (bare := Found.of(self.plain, state))
-            assert bare
-            yield "", bare
-            return
+        if self._is_beyond_rescue(found.problem, found.state.z):
+            found = bare or search(self.plain, self.deadline, self.report)
         # Without artefacts the two are fits of one problem, and the bare one is kept unless worse.
-        if bare and not found.problem.rig.observation.has_artefacts:
-            found = min(bare, found, key=lambda f: f.problem.rmse(f.z) * (1 + 1e-4 * (f is found)))
-        yield "all samples, with the rig", found
+        elif bare and not found.problem.rig.observation.has_artefacts:
+            errors = [one.problem.rmse(one.state.z) for one in (bare, found)]
+            found = bare if errors[0] <= (1 + 1e-4) * errors[1] else found
+        return self._timed(found)
+
+    def _take_surrogate_of(self, problem: FitProblem) -> None:
+        """The bare search may have found that a finer one is needed."""
+        if problem.blocks > self.plain.blocks:
+            self.plain, self.open = problem, problem.through(self.open.rig)
+            self.starts = RigStarts(self.plain, self.open, self.floor)
+
+    def _timed(self, found: Found) -> Found:
+        was_cut = found.effort.was_cut or time.monotonic() > self.deadline
+        return found._replace(effort=found.effort._replace(was_cut=was_cut))
 
     def _share(self, share: float) -> float:
         """The deadline for a stage that may take that share of the time that is left."""
@@ -181,21 +170,21 @@ class RigSearch:
     def _screened(self, z: Tensor) -> Descent:
         """The best few of some starts, after enough steps on the surrogate to tell them apart."""
         problem = self.open
-        optimizer = LevenbergMarquardt(problem.rough, problem.box, ROUGH_TOLERANCE, problem.floor)
+        optimizer = problem.levenberg(problem.rough, ROUGH_TOLERANCE)
         return optimizer.run(optimizer.begin(z), 3 * RUN, self.deadline).best(CHAIN_LANES)
 
     def _shows_a_rig(self, bare: Found, probed: Descent) -> bool:
         problem = self.open
         if not probed.cost[0].isfinite():
             return False
-        as_bare = problem.rig.of(self.plain.rig.at(bare.z[0, self.cell :]))
-        start = torch.cat([bare.z[0, : self.cell], as_bare])
+        as_bare = problem.rig.of(self.plain.rig.at(bare.state.z[0, self.cell :]))
+        start = torch.cat([bare.state.z[0, : self.cell], as_bare])
         state = self.trials.descend(problem, problem.whole, torch.stack([probed.z[0], start]), RUN)
         if self.standard and self._is_beyond_rescue(problem, state.z):
             # Only a rig that has made up much of the shortfall is worth a search.
             left, shortfall = (
                 e**2 - self.standard.rmse**2
-                for e in (problem.rmse(state.z), self.plain.rmse(bare.z))
+                for e in (problem.rmse(state.z), self.plain.rmse(bare.state.z))
             )
             return left < _PROMISING * shortfall
         if self.trials.baseline(problem, state.z).terms:
@@ -243,10 +232,9 @@ class RigSearch:
         else:
             rig, recordings = self.limits.coordinates(IDEAL), self.starts.on_an_ideal_rig(best)
         problem = self.plain.through(rig, recordings, torch.cat(earlier) if earlier else None)
-        search = MultiStart(problem, self._share(0.7))
-        for _ in search.explore():
-            pass
-        minima = search.minima(FINALISTS)
+        many = MultiStart(problem, self._share(0.7))
+        minima = many.explore()
+        self.effort = effort_of(many, problem, minima)
         starts = torch.cat([minima.z[:1], self.starts.revived(minima)[: CHAIN_LANES - 2]])
         rigs = [self.open.rig.of(rig.at(z[self.cell :]) if direct else like) for z in starts]
         starts = torch.cat([starts[:, : self.cell], torch.stack(rigs)], 1)
@@ -296,7 +284,7 @@ class RigSearch:
         free = tuple(name for name in observation.free if name not in pinned)
         kept = [*range(self.cell), *(self.cell + observation.free.index(name) for name in free)]
         problem = problem.through(self.limits.coordinates(replace(observation, free=free)))
-        z = torch.cat(
-            [state.z[:1, kept], problem.padded(others[: FINALISTS - 1], state.z[0, kept])]
-        )
-        return Found(problem, z, state.gram[0][[*kept, -1]][:, [*kept, -1]])
+        gram = state.gram[:1, [*kept, -1]][:, :, [*kept, -1]]
+        state = Descent.at(state.z[:1, kept], gram, SLIGHT_DAMPING)
+        precision = self.trials.precision(problem, state.cost[0].item())
+        return Found(problem, state, self.effort, precision, others[: FINALISTS - 1])

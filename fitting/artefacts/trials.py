@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from odesim.fitting.artefacts.baselines import baseline_called_for
 from odesim.fitting.objective import Objective
-from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent, LevenbergMarquardt
-from odesim.fitting.search.multistart import FINAL_TOLERANCE
+from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Box, Descent
+from odesim.fitting.search.multistart import FINAL_TOLERANCE, Precision
 from odesim.fitting.search.problem import FitProblem
 from odesim.fitting.statistics.residuals import SweepNoise
 from odesim.prediction.baseline import Baseline
@@ -28,9 +27,6 @@ PROBE_STEPS, STEPS, RUN = 20, 100, 3
 # are then within a fraction of their standard errors of the optimum.
 _SETTLED = 0.5
 _SETTLED_BEHIND = 0.002  # or this share of what the model is behind a better one
-
-#: The least and the greatest value of each coordinate.
-Box = tuple[Tensor, Tensor]
 
 
 class Standard(NamedTuple):
@@ -112,26 +108,14 @@ class Trials:
         to get under the second.
         """
         deadline = self.deadline if deadline is None else deadline
-        optimizer = LevenbergMarquardt(
-            objective, box or problem.box, FINAL_TOLERANCE, problem.floor
-        )
+        optimizer = problem.levenberg(objective, FINAL_TOLERANCE, box)
         state = start if isinstance(start, Descent) else optimizer.begin(start, SLIGHT_DAMPING)
         state = state.best(CHAIN_LANES)
-        # The noise of the averaged recordings, from a cost that is summed over their repeats.
-        count = problem.whole.predictor.experiment.samples
         for taken in range(0, steps, RUN):
             best = state.cost[0].item()
-            slight = _SETTLED * best / count + problem.floor
-            if self.standard and objective is problem.whole:
-                slight = max(slight, _SETTLED_BEHIND * (best - self.standard.noise.squares))
+            slight = self._slight(problem, best, objective is problem.whole)
             bar = min(best - slight, goal[1])
-            foreseen = [
-                optimizer.predicted_reduction(state.rows(slice(n, n + 1)))
-                if cost < math.inf
-                else 0.0
-                for n, cost in enumerate(state.cost)
-            ]
-            if best <= goal[0] or not (state.cost - 2 * torch.tensor(foreseen) < bar).any():
+            if best <= goal[0] or not (state.cost - 2 * optimizer.foreseen(state)[1] < bar).any():
                 break
             before = state.cost
             # One step is taken however late it is.
@@ -143,3 +127,15 @@ class Trials:
             if (taken > RUN and not (paced < bar).any()) or time.monotonic() > deadline:
                 break
         return state
+
+    def precision(self, problem: FitProblem, cost: float) -> Precision:
+        """For the last descent, from a point of that cost on all samples."""
+        share = self._slight(problem, cost, True) / cost if cost > 0 else 0.0
+        return Precision(share / 2, share)
+
+    def _slight(self, problem: FitProblem, cost: float, is_whole: bool) -> float:
+        # The noise of the averaged recordings, from a cost that is summed over their repeats.
+        slight = _SETTLED * cost / problem.whole.predictor.experiment.samples + problem.floor
+        if self.standard and is_whole:
+            return max(slight, _SETTLED_BEHIND * (cost - self.standard.noise.squares))
+        return slight

@@ -14,9 +14,21 @@ from torch import Tensor
 from odesim.fitting.artefacts.limits import RigCoordinates
 from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.objective import Objective
-from odesim.fitting.search.starts import Starts
-from odesim.fitting.search.surrogate import DELAYED, RELAXING, RESTLESS, surrogate, without_lead
+from odesim.fitting.search.blocks import FINER
+from odesim.fitting.search.landscape import Landscape
+from odesim.fitting.search.levenberg import Box
+from odesim.fitting.search.rates import RateBounds
+from odesim.fitting.search.starts import Sizes, Starts, normal_draws
+from odesim.fitting.search.surrogate import (
+    BLOCKS,
+    DELAYED,
+    RELAXING,
+    RESTLESS,
+    surrogate,
+    without_lead,
+)
 from odesim.fitting.settings import FitSettings
+from odesim.fitting.statistics.noise import white_variance
 from odesim.models.base import Model
 from odesim.prediction.experiment import Experiment
 from odesim.prediction.predictor import Predictor
@@ -24,20 +36,14 @@ from odesim.recording import Recording
 from odesim.solvers import TOLERANCE
 from odesim.solvers.system import system_of
 
-FINALISTS = 8  # one block of SIMD lanes, which costs no more than one start
 _ROUGH_STEPS = 1e-4  # the tolerance of adaptive steps on the surrogate
 # What rounding leaves of a residual, as a share of the output's size. Taking a baseline out of
 # the sums of squares halves the digits.
 _ROUNDING, _ROUNDING_OF_SUMS = 1e-13, 1e-7
 
 
-class FitProblem:
-    """A model, its recordings, and the rig that it is seen through.
-
-    Attributes:
-        warm: The model's coordinates at the best points of an earlier fit, best first.
-        centre: The model's coordinates that starts are drawn around.
-    """
+class FitProblem(Landscape):
+    """A model, the recordings of one cell, and the rig that it is seen through."""
 
     def __init__(
         self,
@@ -53,15 +59,28 @@ class FitProblem:
         self.coordinates = Coordinates(model)
         input_size = max(float(np.abs(r.stimulus.input).max()) for r in recordings) or 1.0
         self.output_size = max(float(np.abs(r.output[r.counted]).max()) for r in recordings) or 1.0
-        self.starts = Starts(model, self.coordinates, (input_size, self.output_size), seed)
+        duration_ms = max(r.stimulus.duration for r in recordings)
+        sizes = Sizes(input_size, self.output_size, duration_ms)
+        self.starts = Starts(model, self.coordinates, sizes)
+        self.normal = normal_draws(seed, len(self.coordinates.free))
         self.warm = None if warm is None else self.coordinates.of_values(warm)
-        self.samples = sum(map(len, recordings))
-        self.centre = self.starts.generic
+        self.samples, self.blocks, self.rate_bounds = sum(map(len, recordings)), BLOCKS, None
+        if settings.rate_bounds:
+            u = np.concatenate([r.stimulus.input.reshape(len(r), -1) for r in recordings])
+            how = np.stack([u.min(axis=0), u.max(axis=0)]), self.samples * self.output_size**2
+            self.rate_bounds = RateBounds(model, self.coordinates.free, settings.rate_bounds, *how)
+        self.noise = white_variance(recordings)
+        self.centre = self.generic = self.starts.generic
+        own = self.generic
         if not settings.blind and self.coordinates.free:
-            self.centre = self.starts.own_in_data_units(self._rough_gram)
+            # Most of the units that are tried make the model stiff, which torchdiffeq crawls at.
+            quick = self.through(rig)
+            quick.settings = replace(settings, solver="auto")
+            self.centre = self.starts.own_in_data_units(quick.rough_gram)
+            own = self.starts.own.clamp(self.coordinates.low, self.coordinates.high)
         # The model's values may have been taken for the wrong unit, so the box holds both.
-        lows, highs = self.coordinates.box(torch.stack([self.centre, self.starts.generic]))
-        self._box = lows.amin(0), highs.amax(0)
+        lows, highs = self.coordinates.box(torch.stack([self.centre, self.generic]))
+        self._box = lows.amin(0).minimum(own), highs.amax(0).maximum(own)
 
     def through(
         self,
@@ -78,27 +97,41 @@ class FitProblem:
         other.warm = self.warm if warm is None else warm
         return other
 
+    def finer(self) -> Self | None:
+        """The same with more blocks in its surrogate, if that has any."""
+        other = self.through(self.rig)
+        other.blocks *= FINER
+        sizes = [one.rough.predictor.experiment.samples for one in (self, other)]
+        return other if sizes[0] != sizes[1] else None
+
     @cached_property
-    def box(self) -> tuple[Tensor, Tensor]:
+    def box(self) -> Box:  # type: ignore[override]
         (low, high), (rig_low, rig_high) = self._box, self.rig.box
         return torch.cat([low, rig_low]), torch.cat([high, rig_high])
 
     @property
-    def floor(self) -> float:
-        """A gain in the sum of squares that is only rounding."""
+    def floor(self) -> float:  # type: ignore[override]
         rounding = _ROUNDING_OF_SUMS if self.rig.observation.baseline.terms else _ROUNDING
         return self.samples * (rounding * self.output_size) ** 2
 
     @cached_property
-    def whole(self) -> Objective:
-        """On every sample. Adam, as in the paper, sees the newest recording alone."""
+    def whole(self) -> Objective:  # type: ignore[override]
         experiment = Experiment.of(self.recordings, self.rig.observation.tells_repeats_apart)
-        if self.settings.optimizer == "adam":
-            experiment = Experiment(experiment.sweeps[-1:])
         return self._objective(experiment, self.rig, TOLERANCE)
 
+    @property
+    def counted(self) -> float:
+        """The number of values that count."""
+        return _counted(self.whole.predictor.experiment)
+
+    def of_recordings(self, places: frozenset[int]) -> tuple[Objective, float]:
+        """The objective on every sample of those recordings, and how many values count in it."""
+        sweeps = self.whole.predictor.experiment.sweeps
+        part = Experiment(tuple(sweep for sweep in sweeps if sweep.recording in places))
+        return self._objective(part, self.rig, TOLERANCE), _counted(part)
+
     @cached_property
-    def rough(self) -> Objective:
+    def rough(self) -> Objective:  # type: ignore[override]
         """On a surrogate, if there can be one: its uneven steps need the compiled solver, and a
         method that is accurate at any step."""
         settings, observation = self.settings, self.rig.observation
@@ -106,12 +139,15 @@ class FitProblem:
             return self.whole
         if not (system := system_of(self.model)):
             return self.whole
-        relaxes = system.is_linear and system.occupancies
+        # So does each of a set of gates, which depends on no other.
+        relaxes = system.is_linear and (
+            system.occupancies or all(j in (i, system.sizes[0]) for i, j in system.generator[0])
+        )
         doublings = (
             RESTLESS if not relaxes else DELAYED if observation.has("delay_ms") else RELAXING
         )
         experiment = Experiment.of(self.recordings, observation.tells_repeats_apart)
-        sweeps = list(surrogate(experiment, doublings).sweeps)
+        sweeps = list(surrogate(experiment, doublings, self.blocks).sweeps)
         for place, sweep in enumerate(sweeps):
             idles = doublings == RELAXING and not observation.has_artefacts
             if idles and system.at_rest(tuple(sweep.input[0].tolist())):
@@ -119,15 +155,6 @@ class FitProblem:
         # The surrogate's nodes are too far apart to follow hum, so there it passes for noise.
         smooth = replace(observation, baseline=replace(observation.baseline, hum_hz=()))
         return self._objective(Experiment(tuple(sweeps)), self.rig.like(smooth), _ROUGH_STEPS)
-
-    def first_start(self) -> Tensor:
-        """The one start of a method that has no batch, as (1, coordinates)."""
-        if self.warm is not None:
-            return self.padded(self.warm[:1])
-        if not self.settings.blind:
-            return self.padded(self.centre[None])
-        tries = self.padded(self.starts.around(self.centre[None], FINALISTS))
-        return tries[self.whole(tries).sum((1, 2)).isfinite().byte().argmax()][None]
 
     def rmse(self, z: Tensor) -> float:
         """Of the first point, on all the samples that are fitted, with repeats averaged."""
@@ -143,27 +170,13 @@ class FitProblem:
             total, count = total + float(np.vdot(mean, mean)), count + mean.size
         return math.sqrt(total / count)
 
-    def padded(self, z: Tensor, like: Tensor | None = None) -> Tensor:
-        """With coordinates for the rig: those of `like`, or else its present values."""
-        if not self.rig.observation.free:
-            return z
-        extra = self.rig.of(self.rig.observation) if like is None else like[z.shape[1] :]
-        return torch.cat([z, extra.expand(len(z), -1)], dim=1)
-
-    def drawn(self, count: int) -> Tensor:
-        """Random starts. Unless blind, half of them lie around the model's values."""
-        starts, widths = self.starts, () if self.settings.blind else (0.3, 0.7)
-        near = [starts.around(self.centre[None], count // 4, width) for width in widths]
-        far = starts.around(starts.generic[None], count - sum(map(len, near)))
-        points = torch.cat([*near, far])
-        return self.padded(starts.with_best_gain(points, self._rough_gram) if count else points)
-
-    def _rough_gram(self, z: Tensor) -> Tensor:
-        return self.rough(self.padded(z))
-
     def _objective(
         self, experiment: Experiment, rig: RigCoordinates, tolerance: float
     ) -> Objective:
         how = self.settings.solver, self.settings.method, tolerance
         predictor = Predictor(self.model, experiment, rig.observation, self.coordinates.free, *how)
-        return Objective(predictor, self.coordinates, rig)
+        return Objective(predictor, self.coordinates, rig, self.rate_bounds)
+
+
+def _counted(experiment: Experiment) -> float:
+    return sum(float(sweep.weight.sum()) * sweep.target.shape[1] for sweep in experiment.sweeps)

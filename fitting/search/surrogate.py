@@ -3,15 +3,17 @@
 A response changes fast just after its input does, and ever more slowly later. So each stretch of
 held input is cut into panels that double in length. A panel's samples are replaced by a few nodes
 of the polynomial that fits them best, weighted so that sums over nodes equal sums over samples.
+Where the input keeps changing, `blocks` stand for it. No part of any recording is left out.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import groupby, islice
+from itertools import groupby
 
 import numpy as np
 
+from odesim.fitting.search.blocks import Blocks
 from odesim.prediction.experiment import Experiment, Sweep, lead_of
 from odesim.recording import Array
 
@@ -21,33 +23,20 @@ _NODES = np.array([0, 1, 3, 5, 6])
 #: How often panels may double in length: if the response only relaxes, if that has a delay, which
 #: is interpolated between the nodes, and if it may spike or oscillate.
 RELAXING, DELAYED, RESTLESS = 10, 3, 1
-# The surrogate costs at most this many samples, where each new input level costs _LEVEL_COST.
-_BUDGET, _LEVEL_COST = 12_000, 20
-_BLOCK, _FLAT = 16, 0.05
+#: With this many a sweep, the best point for a hERG sine protocol is within 0.2% of the best error
+#: on all samples, at a thirtieth of the cost. With 150 it is 10% off.
+BLOCKS = 400
 
 
-def surrogate(experiment: Experiment, doublings: int) -> Experiment:
-    """As many of the experiment's recordings as the budget allows, decimated.
+def surrogate(experiment: Experiment, doublings: int, blocks: int = BLOCKS) -> Experiment:
+    """The experiment, decimated, with about that many blocks for each sweep whose input varies.
 
     A recording's repeats after the first start in nearly the same state, so their mean stands for
-    them. Where a recording is left out, the next goes on from the state that an earlier one left.
+    them.
     """
-    recordings = [
-        _merged(list(sweeps)) for _, sweeps in groupby(experiment.sweeps, lambda s: s.recording)
-    ]
-    decimated = iter(_decimated([sweep for sweeps in recordings for sweep in sweeps], doublings))
-    every, left = [list(islice(decimated, len(sweeps))) for sweeps in recordings], _BUDGET
-    kept: dict[int, list[Sweep]] = {}
-    for place in _spread_out(len(every)):
-        cost = np.cumsum(1 + _LEVEL_COST * _new_levels(every[place][0].input))
-        if cost[-1] > left:
-            if not kept:
-                end = int(np.searchsorted(cost, left)) + 1
-                kept[place] = [_part(sweep, slice(end)) for sweep in every[place]]
-            break
-        kept[place] = every[place]
-        left -= cost[-1]
-    return Experiment(tuple(sweep for place in sorted(kept) for sweep in kept[place]))
+    recordings = groupby(experiment.sweeps, lambda sweep: sweep.recording)
+    sweeps = [sweep for _, repeats in recordings for sweep in _merged(list(repeats))]
+    return Experiment(tuple(_decimated(sweeps, doublings, blocks)))
 
 
 def without_lead(sweep: Sweep) -> Sweep:
@@ -77,52 +66,41 @@ def _merged(repeats: list[Sweep]) -> list[Sweep]:
     ]
 
 
-def _spread_out(count: int) -> list[int]:
-    """The newest first, then such that every beginning of the list covers the whole range."""
-    return sorted(range(count), key=lambda place: ((count - 1 - place) * 0.6180339887) % 1)
-
-
-def _new_levels(u: Array) -> np.ndarray:
-    first = np.zeros(len(u), dtype=bool)
-    first[np.unique(u.sum(axis=1), return_index=True)[1]] = True
-    return first
-
-
-def _levelled(u: Array) -> Array:
-    """A measured or smooth input, with each block that is nearly flat replaced by its mean."""
-    if np.count_nonzero(u[1:] != u[:-1]) < len(u) / 4:
-        return u
-    u = u.copy()
-    blocks = u[: len(u) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, u.shape[1])
-    flat = (np.ptp(blocks, axis=1) <= _FLAT * np.ptp(u, axis=0)).all(axis=1)
-    blocks[flat] = blocks[flat].mean(axis=1, keepdims=True)
-    return u
-
-
-def _decimated(sweeps: Sequence[Sweep], doublings: int) -> list[Sweep]:
+def _decimated(sweeps: Sequence[Sweep], doublings: int, most_blocks: int) -> list[Sweep]:
     """All at once, laid end to end. Each has even steps, and one weight where it counts."""
-    u = np.concatenate([_levelled(sweep.input) for sweep in sweeps])
-    y = np.concatenate([sweep.target for sweep in sweeps])
-    counted = np.concatenate([sweep.weight for sweep in sweeps])
+    u, y, counted = (
+        np.concatenate([getattr(sweep, name) for sweep in sweeps])
+        for name in ("input", "target", "weight")
+    )
     ends = np.cumsum([len(sweep) for sweep in sweeps])
-    last = np.append((u[1:] != u[:-1]).any(axis=1) | (counted[1:] != counted[:-1]), True)
+    last = np.append(counted[1:] != counted[:-1], True)
     last[ends - 1] = True
+    blocks = Blocks(u, last)
 
     kept, nodes, weights, sums = np.ones(len(y), dtype=bool), [], [], []
-    for stride, begins in _panels(np.flatnonzero(last), doublings):
+    for stride, begins in _panels(np.flatnonzero(blocks.held_lasts), doublings):
         shares, to_sums = _rule(stride)
         inside = begins[:, None] + np.arange(to_sums.shape[1])
         kept[inside[:, 1:-1]] = False
         nodes.append((begins[:, None] + stride * _NODES).ravel())
         weights.append(np.tile(shares, len(begins)))
         sums.append((to_sums @ y[inside]).reshape(-1, y.shape[1]))
+    if (lengths := blocks.lengths(most_blocks * len(sweeps), y)).max(initial=1) > 1:
+        at, firsts = np.flatnonzero(blocks.varying), np.cumsum(lengths) - lengths
+        kept[at] = False
+        u[at] = np.repeat(np.add.reduceat(u[at], firsts) / lengths[:, None], lengths, axis=0)
+        # One line crosses the first half of a block, and the next is compared at its middle.
+        nodes += [at[firsts], at[firsts] + lengths / 2 * (lengths > 1)]
+        weights += [0 * lengths, lengths]
+        sums += [np.zeros((len(firsts), y.shape[1])), np.add.reduceat(y[at], firsts)]
     plain = np.flatnonzero(kept)
     places, index = np.unique(np.concatenate([plain, *nodes]), return_inverse=True)
     weight = np.bincount(index, np.concatenate([np.ones(len(plain)), *weights]))
     total = np.stack([np.bincount(index, part) for part in np.concatenate([y[plain], *sums]).T], 1)
 
-    steps, targets = np.diff(places, append=len(y)), total / weight[:, None]
-    parts = {"input": u[places], "target": targets, "weight": weight * counted[places]}
+    steps, samples = np.diff(places, append=len(y)), places.astype(int)
+    targets = total / np.where(weight > 0, weight, 1)[:, None]
+    parts = {"input": u[samples], "target": targets, "weight": weight * counted[samples]}
     edges = [0, *np.searchsorted(places, ends)]
     return [
         replace(sweep, step=steps[a:b] * sweep.step[0], **{k: v[a:b] for k, v in parts.items()})

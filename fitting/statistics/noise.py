@@ -15,6 +15,7 @@ REPEATS, BASELINE, DIFFERENCES = "repeats", "the baseline", "sample-to-sample di
 #: No rig resolves less than this share of its signal, so without noise it stands in for the noise.
 RESOLUTION = 3e-4
 _SHORTEST_BASELINE = 30  # samples
+_MOST_BENDS = 20_000  # which fix a variance to 2%
 _SLOW_BIN = 32  # samples
 _MATCH = 4.0  # standard errors
 _PLAIN = 5.0  # deviations of the baseline
@@ -70,17 +71,24 @@ def measure_noise(
     out of the `recordings`, `recorded` are the same ones as they were made."""
     if repeated := [d for r in recordings if (d := departures(r)) is not None]:
         return noise_of_repeats(repeated)
-    if baselines := _baselines(recordings):
+    if baselines := baselines_of(recordings):
         # An offset between sweeps is noise to a fit too, unless each has its own holding current.
         offsets = _offsets(baselines)
         if recorded:
             offsets = _as_far_as_noise(offsets, baselines, recorded)
         series = [b - b.mean(axis=0) + one for b, one in zip(baselines, offsets, strict=True)]
-        return _of_series(series, sum(b.size for b in baselines), BASELINE)
+        return noise_of_baselines(series)
+    variance = white_variance(recordings)
+    bends = sum(r.output[r.counted][2:].size for r in recordings)
+    return Noise(variance, variance, 1.0, bends // 5, DIFFERENCES), np.array([variance])
+
+
+def white_variance(recordings: Sequence[Recording]) -> float:
+    """Of the noise, from second differences, which see only its fastest part."""
     bends = np.concatenate([np.diff(r.output[r.counted], 2, axis=0).ravel() for r in recordings])
     # The median passes over the few bends that are signal. 0.6745 is that of |N(0, 1)|.
-    variance = float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if len(bends) else 0.0
-    return Noise(variance, variance, 1.0, len(bends) // 5, DIFFERENCES), np.array([variance])
+    some = np.abs(bends[:: len(bends) // _MOST_BENDS + 1])
+    return float(np.median(some) / 0.6745) ** 2 / 6 if len(bends) else 0.0
 
 
 def departures(recording: Recording) -> Array | None:
@@ -103,6 +111,11 @@ def noise_of_repeats(repeated: Sequence[Array]) -> tuple[Noise, Array]:
     return _of_series(series, size - samples, REPEATS)
 
 
+def noise_of_baselines(series: Sequence[Array]) -> tuple[Noise, Array]:
+    """From stretches that hold nothing but noise."""
+    return _of_series(series, sum(one.size for one in series), BASELINE)
+
+
 def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Noise, Array]:
     covariance = autocovariance(series)
     size = sum(part.size for part in series)
@@ -115,7 +128,8 @@ def _of_series(series: Sequence[Array], samples: int, source: str) -> tuple[Nois
     return Noise(variance, long_run(covariance), float(redundancy), samples, source), covariance
 
 
-def _baselines(recordings: Sequence[Recording]) -> list[Array]:
+def baselines_of(recordings: Sequence[Recording]) -> list[Array]:
+    """The output before the input first changes, of those in which that is long enough."""
     return [b for r in recordings if len(b := _baseline(r)) >= _SHORTEST_BASELINE]
 
 
@@ -142,7 +156,7 @@ def _as_far_as_noise(
     width = np.mean([len(b) for b in baselines]) / 4
     spread = max(roughness(4) - roughness(16) / 4, 0.0) / (0.625 * width)
     most = spread * np.mean([len(r) for r in recorded]) / 3  # of its start from its mean
-    if made := _baselines(recorded):
+    if made := baselines_of(recorded):
         most = min(most, np.square(_offsets(made)).mean())
     return offsets * math.sqrt(min(1.0, most / (np.square(offsets).mean() or 1.0)))
 

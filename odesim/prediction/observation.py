@@ -108,8 +108,9 @@ def delayed(values: Tensor, time: Tensor, delay: Tensor) -> tuple[Tensor, Tensor
     if len(time) < 2:
         return values, torch.zeros_like(values)
     wanted = time - delay[:, None]
-    right = torch.searchsorted(time, wanted).clamp(1, len(time) - 1)
-    rows, fill = torch.arange(len(values))[:, None], (..., *[None] * (values.ndim - 2))
+    right = torch.searchsorted(time, wanted.detach()).clamp(1, len(time) - 1)
+    rows = torch.arange(len(values), device=values.device)[:, None]
+    fill = (..., *[None] * (values.ndim - 2))
     width = time[right] - time[right - 1]
     share = (wanted - time[right - 1]) / width
     left = values[rows, right - 1]

@@ -76,19 +76,16 @@ class Predictor:
         Returns:
             (..., samples, outputs).
         """
-        cell, rig = theta[..., : self._size], theta[..., self._size :]
-        y = self._simulate(u, dt, cell, start.state)
-        if self.observation.has_chain:
-            clock = rig.new_tensor([dt, start.number]).expand(*rig.shape[:-1], 2)
-            values = torch.cat([rig[..., 1:_DELAY], clock], -1)
-            y = simulate(_signal_chain(), y, 1.0, method="euler", parameters=values)
-        y = y[..., None] if len(self.model.outputs) == 1 else y
-        if not self._adjusts:
-            return y
-        rows, batch = y.reshape(-1, *y.shape[-2:], 1), y.shape[:-2]
-        rig = rig.expand(*batch, -1).reshape(len(rows), -1)
-        time = dt * torch.arange(y.shape[-2], dtype=torch.float64)
-        return self._adjusted(rows, time, rig, start.recording)[0].reshape(y.shape)
+        y = self._simulate(u, dt, theta[..., : self._size], start.state)
+        return self._observed(y, dt, theta[..., self._size :], start)
+
+    def squares(self, theta: Tensor) -> Tensor:
+        """For each row, Σ weight·(y − target)² over all samples, without baselines."""
+        total = theta.new_zeros(len(theta))
+        for sweep, y in zip(self.experiment.sweeps, self.traces(theta), strict=True):
+            weight, target = torch.tensor(sweep.weight), torch.tensor(sweep.target)
+            total = total + (y - target).square().sum(-1) @ weight
+        return total
 
     def starts(self, theta: Tensor, first: Start | None = None) -> Iterator[Start]:
         """Of each sweep in turn. `first` holds the state of the first, if that is not rest."""
@@ -143,6 +140,20 @@ class Predictor:
             start=state,
             states=states,
         )
+
+    def _observed(self, y: Tensor, dt: float, rig: Tensor, start: Start) -> Tensor:
+        """What the rig makes of the cell's output, given as `simulate` gives it."""
+        if self.observation.has_chain:
+            clock = rig.new_tensor([dt, start.number]).expand(*rig.shape[:-1], 2)
+            values = torch.cat([rig[..., 1:_DELAY], clock], -1)
+            y = simulate(_signal_chain(), y, 1.0, method="euler", parameters=values)
+        y = y[..., None] if len(self.model.outputs) == 1 else y
+        if not self._adjusts:
+            return y
+        rows, batch = y.reshape(-1, *y.shape[-2:], 1), y.shape[:-2]
+        rig = rig.expand(*batch, -1).reshape(len(rows), -1)
+        time = dt * torch.arange(y.shape[-2], dtype=torch.float64, device=y.device)
+        return self._adjusted(rows, time, rig, start.recording)[0].reshape(y.shape)
 
     def _exponent(self, sweep: Sweep) -> float:
         """The power of the retention that the gap before a sweep leaves. 0 means from rest."""

@@ -35,12 +35,18 @@ def announce(notes: Iterable[str]) -> None:
 def fit_notes(fits: Mapping[str, "Fit"]) -> list[str]:
     """Each begins with the name of the model that it is about."""
     pairs = ((name, note) for name, fit in fits.items() for note in fit.notes)
-    return [note if note.startswith(f"{name} ") else f"{name}: {note}" for name, note in pairs]
+    return [
+        note if note.startswith((f"{name} ", f"The fit of {name} ")) else f"{name}: {note}"
+        for name, note in pairs
+    ]
 
 
 def describe_fit(fit: "Fit", uncertainty: "Uncertainty | None" = None) -> dict[str, Any]:
     """A fit, as it stands in result.json."""
     described = {
+        "status": fit.status,
+        "starts": fit.starts,
+        "agreeing": fit.agreeing,
         "rmse": fit.rmse,
         "parameters": dict(fit.parameters),
         "fixed": [name for name, value in fit.model.named_parameters() if not value.requires_grad],

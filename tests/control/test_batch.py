@@ -4,13 +4,16 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from odesim import InputError, load_model
+from odesim import InputError, Recording, load_model
 from odesim.control import DesignSettings, Discrimination, StimulusSpace, ThresholdRule
 from odesim.control.discrimination.batch import Batch, design
 from odesim.fitting import FitSettings
-from odesim.fitting.batch import fit
-from odesim.fitting.batch.engine import Engine
+from odesim.fitting.artefacts.limits import RigCoordinates
+from odesim.fitting.batch import BatchProblem
+from odesim.fitting.search import multistart
 from odesim.hardware import VirtualCell
+from odesim.prediction.batch import BatchPredictor, Cells, Engine
+from odesim.prediction.observation import IDEAL
 
 CPU, META = torch.device("cpu"), torch.device("meta")
 # The lead is no whole number of steps, and the last step is cut short.
@@ -55,10 +58,27 @@ def test_the_papers_method_takes_the_same_course_in_a_batch_as_alone(solver):
             assert a.fit_rmse == pytest.approx(b.fit_rmse, rel=1e-6)
 
 
+def shorten(monkeypatch, steps, runs):
+    short = {"HALVING": ((1.0, steps),), "_FIRST_RUNS": (), "_RESTARTS": 1, "_BATCH_RUNS": runs}
+    for name, value in short.items():
+        monkeypatch.setattr(multistart, name, value)
+
+
+def test_a_batch_fits_a_delay_an_offset_and_gains(monkeypatch):
+    shorten(monkeypatch, 10, 4)
+    fitting = FitSettings(starts=8, delay=True, offset=True, gain=True)
+    models = [load_model("opsin3"), load_model("opsin3_hill")]
+    loop = Discrimination(models, space=SMALL, fitting=fitting, design=DESIGN, max_rounds=2)
+    batch = Batch([loop], models[:1], "auto", "scan", CPU, torch.float64)
+    for gain in (1, 0.8):
+        batch.advance(lambda _, u, y, k=gain: Recording(u, k * np.append([0, 0], y[:-2]) + 0.1))
+    found = loop.fits["opsin3"]
+    assert (found.delay_ms, found.offset, *found.gains) == pytest.approx((2, 0.1, 1, 0.8), rel=1e-3)
+
+
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-8), (torch.float32, 1e-3)])
 def test_the_path_of_a_gpu_finds_the_true_model_and_its_parameters(dtype, error, monkeypatch):
-    monkeypatch.setattr(fit, "HALVING", ((1.0, 10),))
-    monkeypatch.setattr(fit, "_FINAL_STEPS", 10)
+    shorten(monkeypatch, 10, 3)
     names = ["opsin3", "opsin4"]
     how = {"space": SMALL, "fitting": FitSettings(starts=8), "design": DESIGN, "max_rounds": 5}
     loops = [Discrimination([load_model(n) for n in names], **how) for _ in names]
@@ -97,19 +117,17 @@ def test_a_host_array_in_a_step_would_be_noticed():
 
 @pytest.mark.parametrize("optimizer", ["lm", "adam"])
 def test_a_fit_stays_on_the_device_and_has_no_loop_over_cells(optimizer, monkeypatch):
-    monkeypatch.setattr(fit, "HALVING", ())
-    monkeypatch.setattr(fit, "_FINAL_STEPS", 1)
+    shorten(monkeypatch, 1, 1)
     settings = FitSettings(optimizer=optimizer, starts=8, adam_steps=2, method="euler")
-    engine = Engine(META, torch.float32, "scan", 2, 4, 1.0)
-    fitter = fit.BatchFit(load_model("opsin3"), settings, engine, 10.0)
-    fitter.respond(on_meta(1, 4), on_meta(1, 1, 2))  # the first call traces the model
+    engine, model = Engine(META, torch.float32, "scan", 2, 4, 1.0), load_model("opsin3")
+    BatchPredictor(model, engine, "euler").respond(on_meta(1, 2), 1.0, on_meta(1, 15))  # traces it
     counts = set()
     for count in (2, 90):
-        output = on_meta(count, 2, 4, 1, dtype=torch.float32)
-        cells = fit.Cells(on_meta(count, 2, 2), output, range(count))
-        draws = fitter.draw(cells)
+        cells = Cells(on_meta(count, 2, 2), on_meta(count, 2, 4, 1, dtype=torch.float32))
+        how = RigCoordinates(IDEAL, {}), (0, 10), lambda n, cells=count: on_meta(cells, n, 4), None
+        problem = BatchProblem(model, settings, engine, cells, *how)
         with Traffic() as traffic:
-            z = fitter(cells, None, draws)
+            z = problem.fitted().z
         assert (z.device, len(z), traffic.transfers) == (META, count, [])
         counts.add(traffic.operations)
     assert len(counts) == 1
@@ -120,11 +138,12 @@ def test_a_design_stays_on_the_device_and_has_no_loop_over_cells(monkeypatch):
     space = StimulusSpace(duration_ms=4.0, dt_ms=1.0, step_ms=2.0, lead_ms=2.0)
     engine, model = Engine(META, torch.float32, "scan", 2, 4, 1.0), load_model("opsin3")
     settings = DesignSettings(iterations=1)
-    criterion = design.BatchCriterion([model, model], space, settings, engine, "auto")
-    engine.respond(model, on_meta(1, 4), on_meta(1, 2), "euler")
+    rival = BatchPredictor(model, engine, "auto")
+    criterion = design.BatchCriterion([rival, rival], space, settings)
+    rival.respond(on_meta(1, 2), 1.0, on_meta(1, 15))
     counts = set()
     for count in (2, 90):
-        given = [on_meta(count, 4)] * 2, on_meta(count, 3, 2), on_meta(count, 16, 1)
+        given = [on_meta(count, 15)] * 2, on_meta(count, 3, 2), on_meta(count, 16, 1)
         with Traffic() as traffic:
             levels = criterion.best(*given)
         assert (levels.device, levels.shape, traffic.transfers) == (META, (count, 2), [])
@@ -134,9 +153,6 @@ def test_a_design_stays_on_the_device_and_has_no_loop_over_cells(monkeypatch):
 
 def test_what_a_batch_cannot_do_is_refused_at_the_start():
     models = [load_model("opsin3"), load_model("opsin4")]
-    loop = Discrimination(models, fitting=FitSettings(delay=True), design=DESIGN)
-    with pytest.raises(InputError, match="delay"):
-        Batch([loop], models[:1], "auto", "scan", CPU, torch.float64)
     loop = Discrimination(models, design=DesignSettings(criterion="precision"))
     with pytest.raises(InputError, match="Off the CPU"):
         Batch([loop], models[:1], "auto", "scan", META, torch.float64)

@@ -9,10 +9,11 @@ from torch import nn
 import odesim
 from odesim import InputError, Model, load_model, simulate
 from odesim.models.layout import Layout
+from odesim.prediction.batch import BatchPredictor, Cells, Engine
 from odesim.prediction.experiment import Experiment, Sweep
+from odesim.prediction.observation import Observation
 from odesim.prediction.predictor import Predictor
 from odesim.solvers import scan
-from odesim.solvers.system import system_of
 
 CHANNEL = """\
 name: channel
@@ -162,20 +163,24 @@ def test_chunks_bound_what_the_backward_pass_keeps_and_change_no_result(monkeypa
     assert little < everything / 50
 
 
+RIG = Observation(delay_ms=0.7, offset=0.1, gains=(1, 0.8), free=("delay_ms", "offset", "gain 1"))
+
+
 @pytest.mark.parametrize("hold", [1, 4, 7])
 def test_the_gram_matrix_of_held_levels_is_that_of_the_compiled_sensitivities(hold, monkeypatch):
     monkeypatch.setitem(scan.CHUNK_NUMBERS, "cpu", 60_000)
     model, free = load_model("opsin3"), [0, 2, 3]
     levels, target = light(2, 2, 9, 1), light(2, 2, 9 * hold - 1, 1)
     theta = Layout(model).vector().detach() * (1 + light(2, 3, 4))
-    ours = scan.gram(system_of(model), theta, free, levels, target, hold, 0.5, "auto")
+    engine = Engine(torch.device("cpu"), torch.float64, "scan", hold, 9 * hold - 1, 0.5)
+    batch = BatchPredictor(model, engine, "auto", RIG, free, Cells(levels[..., 0], target))
+    rig, slopes = batch.theta[:, 4:].expand(3, -1), torch.ones(3, len(batch.places)).double()
+    theta = torch.cat([theta, rig.expand(2, -1, -1)], 2)
+    ours = batch.gram(theta.flatten(0, 1), slopes.repeat(2, 1)).unflatten(0, (2, 3))
     for index, (u, y) in enumerate(zip(levels, target, strict=True)):
         u, ones = u.repeat_interleave(hold, 1)[:, :-1].numpy(), np.ones(y.shape[1])
-        sweeps = [Sweep(0.5 * ones, a, b, ones) for a, b in zip(u, y.numpy(), strict=True)]
-        predictor = Predictor(model, Experiment(tuple(sweeps)), free=free)
-        rig = predictor.theta[:, theta.shape[2] :].expand(theta.shape[1], -1)
-        slopes = torch.ones(theta.shape[1], len(free)).double()
-        compiled = predictor.gram(torch.cat([theta[index], rig], 1), slopes)
+        sweeps = [Sweep(0.5 * ones, u[n], y[n].numpy(), ones, n) for n in range(2)]
+        compiled = Predictor(model, Experiment(tuple(sweeps)), RIG, free).gram(theta[index], slopes)
         assert_same([ours[index]], [compiled], 1e-11)
 
 

@@ -128,7 +128,10 @@ def test_a_blind_fit_does_not_depend_on_the_models_values():
     settings = FitSettings(optimizer="adam", adam_steps=3, blind=True)
     ours, theirs = (fit(m, record(), settings).parameters for m in (candidate(), parse_model(CELL)))
     assert ours == theirs != pytest.approx(TRUTH, rel=0.1)
-    assert blinded(candidate(), 1.0, [0]).values() == blinded(parse_model(CELL), 1.0, [0]).values()
+    assert (
+        blinded(candidate(), 1.0, [0], 100).values()
+        == blinded(parse_model(CELL), 1.0, [0], 100).values()
+    )
 
 
 def test_a_fixed_parameter_stays_and_one_that_runs_to_its_bound_is_flagged():
@@ -221,8 +224,9 @@ def test_a_subclass_with_two_outputs_is_fitted_whether_or_not_it_compiles(kind, 
 
 def test_data_of_the_wrong_sign_get_a_note():
     clean = record()
-    (note,) = fit(candidate(), Recording(clean.stimulus, -clean.output), QUICK).notes
-    assert "sign" in note
+    result = fit(candidate(), Recording(clean.stimulus, -clean.output), QUICK)
+    assert (result.status, result.notes[0]) == ("stuck", result.warning)
+    assert "has the sign of the data" in result.notes[1]
 
 
 def test_data_that_are_mostly_noise_are_not_blamed_on_the_sign():
@@ -258,14 +262,12 @@ def test_progress_ends_with_the_rmse_of_the_result():
 
 
 def test_starts_that_agree_end_the_search_and_those_that_do_not_go_on():
-    def stages(model):
-        lines = []
-        fit(model, record(noise=0.02), FitSettings(blind=True), progress=lines.append)
-        return len(lines)
+    def starts(model):
+        return fit(model, record(noise=0.02), FitSettings(blind=True)).starts
 
     two_states = "states: [C, O]\nstart: C\nparameters: {a: 1, b: 1, g: -1}\noutput: g * O\n"
-    assert stages(parse_model(two_states + "transitions: {C -> O: a * u, O -> C: b}")) == 1
-    assert stages(load_model("opsin6_hill")) >= 3
+    assert starts(parse_model(two_states + "transitions: {C -> O: a * u, O -> C: b}")) == 16
+    assert starts(load_model("opsin6_hill")) >= 64
 
 
 def test_recordings_with_nothing_to_fit_are_refused():

@@ -1,12 +1,15 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from odesim import Recording, Stimulus, load_model, simulate
-from odesim.fitting.batch.levenberg import BatchStep
-from odesim.fitting.search.levenberg import LevenbergMarquardt
+from odesim.fitting import LevenbergMarquardt
+from odesim.fitting.search.levenberg import Levenberg
 from odesim.fitting.search.surrogate import RELAXING, RESTLESS, surrogate
 from odesim.prediction.experiment import Experiment, Sweep
 from odesim.prediction.predictor import Predictor
@@ -71,28 +74,75 @@ def test_steps_that_double_at_more_levels_than_are_kept_land_on_the_samples(fast
     )
 
 
+STARTS = torch.tensor([[-1.2, 1], [0.3, -4], [-2.2, 4.9], [0, 6]], dtype=torch.float64)
+
+
 def rosenbrock(z):
     """Its residuals are 10·(y − x²) and 1 − x. It diverges for y above 5."""
-    x, y = z.T
+    x, y = z.unbind(-1)
     rows = [[-20 * x, 10 + 0 * x, 10 * (y - x * x)], [0 * x - 1, 0 * x, 1 - x]]
-    v = torch.stack([torch.stack(row, -1) for row in rows], 1)
-    return (v.mT @ v).masked_fill((y > 5)[:, None, None], torch.nan)
+    v = torch.stack([torch.stack(row, -1) for row in rows], -2)
+    return (v.mT @ v).masked_fill((y > 5)[..., None, None], torch.nan)
 
 
 @pytest.mark.parametrize(("highest", "least"), [(9.0, [1, 1]), (0.5, [0.5, 0.25])])
-def test_the_kernel_and_torch_take_the_same_steps_to_the_least_point_in_the_box(highest, least):
+def test_one_cell_and_a_batch_take_the_same_steps_to_the_least_point_in_the_box(highest, least):
     box = torch.tensor([-9.0, -9.0]).double(), torch.tensor([highest, 9.0]).double()
-    optimizer, step = (
-        LevenbergMarquardt(rosenbrock, box, 1e-14, 0),
-        BatchStep(rosenbrock, *box, 1e-14, 0),
-    )
-    starts = torch.tensor([[-1.2, 1], [0.3, -4], [-2.2, 4.9], [0, 6]], dtype=torch.float64)
-    begun = state = optimizer.begin(starts)
-    for _ in range(5):
-        state = step(state)
-    for ours, theirs in zip(optimizer.run(begun, 5), state, strict=True):
-        torch.testing.assert_close(ours[:3], theirs[:3])
+    optimizer = Levenberg(rosenbrock, box, 1e-14, 0)
+    begun = optimizer.begin(STARTS)
+    cells = optimizer.run(optimizer.begin(STARTS.reshape(2, 2, 2)), 25)
+    for ours, theirs in zip(optimizer.run(begun, 25), cells, strict=True):
+        torch.testing.assert_close(ours, theirs.flatten(0, 1))
     end = optimizer.run(begun, 200)
     assert end.z[:3].tolist() == [pytest.approx(least, abs=1e-6)] * 3
     assert end.cost[3] == torch.inf
-    assert optimizer.predicted_reduction(end) < 1e-12 < optimizer.predicted_reduction(begun)
+    assert optimizer.foreseen(end)[1][0] < 1e-12 < optimizer.foreseen(begun)[1][0]
+
+
+def test_levenberg_marquardt_is_a_torch_optimiser_whose_state_can_be_stored():
+    def begin():
+        z = torch.nn.Parameter(STARTS[:3].clone())
+        return z, LevenbergMarquardt([z], max_iter=5)
+
+    (z, optimizer), (other, resumed) = begin(), begin()
+    first = optimizer.step(lambda: rosenbrock(z))
+    other.data.copy_(z)
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    for _ in range(20):
+        last = optimizer.step(lambda: rosenbrock(z))
+        resumed.step(lambda: rosenbrock(other))
+    assert last < 1e-15 < first
+    assert z.tolist() == other.tolist() == [pytest.approx([1, 1])] * 3
+
+
+def varying(kind, samples, random):
+    time = np.arange(samples)
+    return {
+        "ramp": -100 + 150 * (time % 3001) / 3000,
+        "sine": -30 + 50 * np.sin(time / 400) + 20 * np.sin(time / 70),
+        "noise": -30 + lfilter([6], [1, -0.98], random.standard_normal(samples)),
+        "steps and sine": np.where(time % 5000 < 2000, -80, 40 * np.sin(time / 150)),
+    }[kind]
+
+
+@given(st.sampled_from(["ramp", "sine", "noise", "steps and sine"]), st.integers(9, 30_000))
+def test_blocks_span_the_whole_recording_and_keep_its_sums(kind, samples):
+    random = np.random.default_rng(samples)
+    u, mask = varying(kind, samples, random), np.arange(samples) // 777 % 7 != 3
+    recordings = [Recording(Stimulus(k * u, 0.2), u + 100, mask=mask) for k in (1, 0.5, -1)]
+    sweeps = surrogate(Experiment.of(recordings), RELAXING).sweeps
+    for recording, sweep in zip(recordings, sweeps, strict=True):
+        assert sweep.step.sum() == pytest.approx(recording.stimulus.duration)
+        assert sweep.step @ sweep.input[:, 0] == pytest.approx(0.2 * recording.stimulus.input.sum())
+        assert sweep.weight.sum() == pytest.approx(mask.sum())
+        assert sweep.weight @ sweep.target[:, 0] == pytest.approx(mask @ recording.output)
+
+
+def test_blocks_are_as_fine_as_it_takes_to_follow_the_output():
+    u = np.random.default_rng(0).standard_normal(40_000)
+    sizes = [
+        surrogate(Experiment.of([Recording(Stimulus(u, 0.1), y)]), RELAXING).samples
+        for y in (lfilter([1], [1, -keep], u) for keep in (0.9995, 0.95))
+    ]
+    assert sizes[0] < 1000
+    assert sizes[1] > 10_000

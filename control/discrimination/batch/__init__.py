@@ -14,13 +14,17 @@ import torch
 from torch import Tensor
 
 from odesim.control.discrimination.batch.design import BatchCriterion
-from odesim.control.discrimination.batch.member import Member
+from odesim.control.discrimination.batch.member import Member, Received
 from odesim.control.discrimination.loop import Discrimination, undesigned_stimulus
 from odesim.errors import InputError
-from odesim.fitting.batch.engine import Engine
-from odesim.fitting.batch.fit import BatchFit, Cells
+from odesim.fitting.artefacts.limits import RigLimits
+from odesim.fitting.batch import BatchProblem, normal_draws
+from odesim.fitting.coordinates import Coordinates
+from odesim.fitting.outcome import STATUSES
 from odesim.models.base import Model
 from odesim.models.layout import Layout
+from odesim.prediction.batch import BatchPredictor, Cells, Engine
+from odesim.prediction.observation import IDEAL, SCALARS, Observation
 from odesim.recording import Array, Recording, Stimulus
 
 # The rows of a design that stay in a processor's cache. A GPU takes all at once.
@@ -29,7 +33,7 @@ _CPU_DESIGN_ROWS = 64
 
 class Batch:
     """The loops are new and blind, and differ only in their candidates and seeds. A name means one
-    model throughout. Its cells are ideal, and its fits are of the bare models.
+    model throughout. Its cells are ideal, so its fits look for no artefact.
 
     Args:
         references: The model of each loop's cell, which steps by `reference_method`.
@@ -60,9 +64,12 @@ class Batch:
         hold = math.gcd(space.lead, space.hold)
         self.engine = Engine(device, dtype, solver, hold, space.samples, space.dt_ms)
         self.models = {name: model for loop in loops for name, model in loop.candidates.items()}
-        size = max(abs(space.low), abs(space.high))
-        self._fits = {
-            n: BatchFit(m, self.fitting, self.engine, size) for n, m in self.models.items()
+        # The next recording has the gain of the last, so one stands for them all.
+        asked = {"delay_ms": "delay", "offset": "offset", "gain 0": "gain"}
+        rig = Observation(free=tuple(n for n, key in asked.items() if getattr(self.fitting, key)))
+        self._next_of = {
+            name: BatchPredictor(model, self.engine, self.fitting.method, rig)
+            for name, model in self.models.items()
         }
         # What stays on the device. Each has a row for every loop, used or not.
         self._next = self._levels_of(map(undesigned_stimulus, loops))
@@ -85,7 +92,7 @@ class Batch:
         recordings = self._record(record)
         for name in self.models:
             if members := [i for i in recordings if name in self.loops[i].candidates]:
-                self._fit(name, members)
+                self._fit(name, members, recordings)
         for index, recording in recordings.items():
             self.loops[index].tell_through(self._members[index], recording, False, math.inf)
         for members in _grouped(self.running, lambda i: tuple(self.loops[i].candidates)):
@@ -97,7 +104,8 @@ class Batch:
         for members in _grouped(self.running, lambda i: id(self.references[i])):
             model, levels = self.references[members[0]], self._next[members]
             theta = self._vectors([model]).expand(len(members), -1)
-            clean = _host(self.engine.respond(model, theta, levels, self.reference_method))
+            cell = BatchPredictor(model, self.engine, self.reference_method)
+            clean = _host(cell.respond(levels, self.engine.dt, theta))
             for index, u, y in zip(members, levels.cpu().numpy(), clean, strict=True):
                 held = np.repeat(u, self.engine.hold)[: self.space.samples]
                 stimulus = Stimulus(held, self.space.dt_ms, channel=self.space.channel)
@@ -108,29 +116,38 @@ class Batch:
         self._output = torch.cat([self._output, output[:, None]], dim=1)
         return recordings
 
-    def _fit(self, name: str, members: list[int]) -> None:
-        fit, theta = self._fits[name], self._theta[name]
-        seeds = [self.loops[i].seed for i in members]
-        cells = Cells(self._levels[members], self._output[members], seeds)
-        before = self.engine.respond(
-            fit.model, theta[members], self._next[members], self.fitting.method
-        )
+    def _fit(self, name: str, members: list[int], newest: dict[int, Recording]) -> None:
+        model, theta = self.models[name], self._theta[name]
+        before = self._next_of[name].respond(self._next[members], self.engine.dt, theta[members])
+        told = [[*(one.recording for one in self.loops[i].rounds), newest[i]] for i in members]
+        rig, free = RigLimits(model, told[0], self.fitting).plain, len(Coordinates(model).free)
+        seeds = [[self.loops[i].seed, len(told[0])] for i in members]
+        cells = Cells(self._levels[members], self._output[members])
         warm = self._minima[name][members] if name in self._minima else None
-        z = fit(cells, warm, fit.draw(cells))
-        self._minima[name] = z.new_zeros(len(self.loops), *z.shape[1:])
-        self._minima[name][members] = z
-        theta[members] = fit.coordinates.vector(z[:, 0])
-        after, minima = fit.respond(z[:, 0], cells.levels), fit.coordinates.values(z).cpu()
-        for index, *found in zip(members, _host(before), _host(after), minima, strict=True):
-            self._members[index].receive(name, fit.coordinates.names, *found)
+        how = rig, (self.space.low, self.space.high), normal_draws(seeds, free, self.engine), warm
+        problem = BatchProblem(model, self.fitting, self.engine, cells, *how)
+        z, status, agreeing, starts = problem.fitted()
+        self._minima[name] = z.new_zeros(len(self.loops), z.shape[1], free)
+        self._minima[name][members] = z[..., :free]
+        best, size = problem.whole.linearised(z[:, 0])[0], len(problem.coordinates.own)
+        theta[members] = torch.cat([best[:, : size + len(SCALARS)], best[:, -1:]], 1)
+        after = BatchPredictor(model, self.engine, self.fitting.method, rig.observation)
+        traces = _host(before), _host(after.of_sweeps(best, cells.levels))
+        values = problem.coordinates.values(z[..., :free]).cpu(), best[:, size:].tolist()
+        found = zip(members, *traces, *values, status.tolist(), agreeing.tolist(), strict=True)
+        for index, predicted, fitted, minima, rig_values, code, count in found:
+            named = dict(zip(problem.coordinates.names, minima[0].tolist(), strict=True))
+            seen = rig.observation.with_vector(rig_values)
+            outcome = STATUSES[code], starts, count
+            received = Received(predicted.copy(), fitted, named, minima, seen, *outcome)
+            self._members[index].received[name] = received
 
     def _design(self, members: list[int]) -> None:
         if not self._together:
             self._next[members] = self._levels_of(self.loops[i].ask() for i in members)
             return
         names, count = list(self.loops[members[0]].candidates), self.design.starts
-        models, method = [self.models[name] for name in names], self.fitting.method
-        criterion = BatchCriterion(models, self.space, self.design, self.engine, method)
+        criterion = BatchCriterion([self._next_of[n] for n in names], self.space, self.design)
         compiled = self.engine.solver != "scan"
         size = max(1, _CPU_DESIGN_ROWS // count) if compiled else len(members)
         for first in range(0, len(members), size):
@@ -151,7 +168,9 @@ class Batch:
         return self.engine.tensor(np.stack([one.input[:: self.engine.hold] for one in stimuli]))
 
     def _vectors(self, models: Iterable[Model]) -> Tensor:
-        return self.engine.tensor(torch.stack([Layout(m).vector().detach() for m in models]))
+        """A predictor's theta for each, behind an ideal rig."""
+        rows = [torch.cat([Layout(model).vector().detach(), IDEAL.vector()]) for model in models]
+        return self.engine.tensor(torch.stack(rows))
 
 
 def _host(outputs: Tensor) -> Any:

@@ -8,8 +8,7 @@ from torch import Tensor
 from odesim.control.design.ascent import ascend
 from odesim.control.design.criterion import Criterion, disagreement
 from odesim.control.design.space import DesignSettings, StimulusSpace
-from odesim.fitting.batch.engine import Engine
-from odesim.models.base import Model
+from odesim.prediction.batch import BatchPredictor
 
 _SCALE_ITERATIONS = 8
 
@@ -19,16 +18,12 @@ class BatchCriterion(Criterion):
     all that it needs on the device."""
 
     def __init__(
-        self,
-        models: Sequence[Model],
-        space: StimulusSpace,
-        settings: DesignSettings,
-        engine: Engine,
-        method: str,
+        self, rivals: Sequence[BatchPredictor], space: StimulusSpace, settings: DesignSettings
     ) -> None:
-        super().__init__(models, space, settings, [], engine.solver, method)
+        engine, models = rivals[0].engine, [rival.model for rival in rivals]
+        super().__init__(models, space, settings, [], engine.solver, rivals[0].method)
         self.engine, self.shares = engine, self.shares.to(engine.device)
-        self._rivals, self._thetas = models, list[Tensor]()
+        self._rivals, self._thetas = rivals, list[Tensor]()
         self._dark = space.lead // engine.hold
         self._step_of = self._step_of[:: engine.hold].to(engine.device)
 
@@ -39,14 +34,14 @@ class BatchCriterion(Criterion):
 
     def separation(self, w: Tensor) -> Tensor:
         levels, rivals = self.held(w), zip(self._rivals, self._thetas, strict=True)
-        outputs = [self.engine.respond(m, theta, levels, self.method) for m, theta in rivals]
+        outputs = [rival.respond(levels, self.engine.dt, theta) for rival, theta in rivals]
         return disagreement(outputs).double()
 
     def best(self, thetas: Sequence[Tensor], previous: Tensor, starts: Tensor) -> Tensor:
         """Each cell's next stimulus, as levels (cells, levels). No value is read by the host.
 
         Args:
-            thetas: For each model, (cells, parameters).
+            thetas: For each rival, its predictor's (cells, parameters).
             previous: The levels (cells, sweeps, levels) of earlier stimuli, oldest first.
             starts: (cells, starts, steps), as w.
         """

@@ -4,7 +4,6 @@ Under a held input each step is a matrix, and a trajectory is a parallel prefix 
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -74,45 +73,9 @@ def outputs(
     return torch.cat(parts)
 
 
-def gram(
-    system: System,
-    theta: Tensor,
-    free: Sequence[int] | Tensor,
-    levels: Tensor,
-    target: Tensor,
-    hold: int,
-    dt: float,
-    method: str,
-) -> Tensor:
-    """As `Sensitivities.gram`, by forward differentiation, in the precision of `target`.
-
-    Each set of data has its own parameter vectors: theta is (sets, vectors, parameters), levels
-    (sets, sweeps, levels, inputs) and target (sets, sweeps, samples, outputs). The result is
-    (sets, vectors, free + 1, free + 1).
-    """
-    (sets, vectors, count), (_, sweeps, samples, _) = theta.shape, target.shape
-    directions = torch.eye(count, dtype=theta.dtype, device=theta.device)[free]
-    set_of = torch.arange(sets * vectors, device=theta.device) // vectors
-    each = (len(directions) + 1) * sweeps * levels.shape[2] * _numbers(system, hold, _ALIVE)
-    rows = max(1, _budget(theta) // each)
-
-    def chunk(p: Tensor, which: Tensor) -> Tensor:
-        u = levels[which].flatten(0, 1)
-
-        def respond(at: Tensor) -> Tensor:
-            every = at[:, None].expand(-1, sweeps, -1).flatten(0, 1)
-            y = outputs(system, every, u, hold, dt, method, target.dtype)
-            return y[:, :samples].reshape(len(p), -1)
-
-        def along(direction: Tensor) -> tuple[Tensor, ...]:
-            return torch.func.jvp(respond, (p,), (direction.repeat(len(p), 1),))
-
-        y, slopes = torch.vmap(along, out_dims=(None, 1))(directions)  # type: ignore[arg-type]
-        v = torch.cat([slopes, (y - target[which].flatten(1))[:, None]], dim=1).to(theta.dtype)
-        return v @ v.mT
-
-    parts = map(chunk, theta.flatten(0, 1).split(rows), set_of.split(rows))
-    return torch.cat(list(parts)).unflatten(0, (sets, vectors))
+def rows_at_once(system: System, levels: int, hold: int, like: Tensor) -> int:
+    """How many rows of that many levels fit the device of `like`, without a backward pass."""
+    return max(1, _budget(like) // (levels * _numbers(system, hold, _ALIVE)))
 
 
 def _budget(like: Tensor) -> int:

@@ -14,13 +14,19 @@ from odesim.scripts import validation
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import candidate_names, fit_settings, named_as_typed, section
+from odesim.scripts.settings import (
+    candidate_names,
+    fit_settings,
+    named_as_typed,
+    section,
+    time_budget,
+)
 from odesim.scripts.store import results
 
 
 def run(job: Job) -> None:
     config, seed = job.config, job.config["seed"]
-    fitting = fit_settings(config)
+    fitting, budget_s = fit_settings(config), time_budget(config)
     settings = section(config, "design", control.DesignSettings)
     candidate_names(config)
     recordings, held_out = validation.load(config)
@@ -34,7 +40,9 @@ def run(job: Job) -> None:
 
     models = [load_model(name) for name in config["candidates"]]
     with job.folder() as folder:
-        comparison = control.compare(models, recordings, fitting, seed=seed, progress=say)
+        comparison = control.compare(
+            models, recordings, fitting, seed=seed, progress=say, budget_s=budget_s
+        )
         fits = comparison.fits
         say(comparison.sentence)
         ranked = {name: fits[name] for name in comparison.ranking}

@@ -8,19 +8,21 @@ from odesim.scripts import validation
 from odesim.scripts.cli.job import Job
 from odesim.scripts.console import say
 from odesim.scripts.report.blocks import quantity
-from odesim.scripts.settings import fit_settings
+from odesim.scripts.settings import fit_settings, time_budget
 from odesim.scripts.store import results
 
 
 def run(job: Job) -> None:
     config = job.config
-    settings = fit_settings(config)
+    settings, budget_s = fit_settings(config), time_budget(config)
     recordings, held_out = validation.load(config)
     from odesim.fitting.artefacts.description import allowed_for
 
     model = load_model(config["model"])
     with job.folder() as folder:
-        fitted = fitting.fit(model, recordings, settings, seed=config["seed"], progress=say)
+        fitted = fitting.fit(
+            model, recordings, settings, seed=config["seed"], budget_s=budget_s, progress=say
+        )
         results.announce(fitted.notes)
         uncertainty = fitting.uncertainty(fitted, recordings)
         results.store_model(folder, "fitted.yaml", fitted.model)
@@ -39,7 +41,8 @@ def run(job: Job) -> None:
                 else "."
             )
         )
-        parts = summary, allowed_for(fitted.artefacts), scores.sentence, uncertainty.statement
+        parts = [fitted.warning, summary, fitted.agreement, allowed_for(fitted.artefacts)]
+        parts += scores.sentence, uncertainty.statement
         summary = " ".join(filter(None, parts))
         folder.write_json(
             {

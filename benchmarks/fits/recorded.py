@@ -1,0 +1,55 @@
+"""The real recordings of the suite, from a folder that holds these public data sets.
+
+chr2/      Six ChR2 steps from PyRhO (Evans et al. 2016), github.com/ProjectPyRhO/PyRhO
+chrimson/  18n270027_1.abf from Antinucci, Dumitrescu et al. 2020, doi:10.7554/eLife.54937
+herg/      cellN_sine.csv, recorded by Beattie et al. 2018, and published.json with the reversal
+           potentials and fits of Clerx et al. 2019, github.com/CardiacModelling/FourWaysOfFitting
+"""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from odesim import ReadSettings, Stimulus, load_model, read_recordings
+from odesim.hardware import VirtualCell
+
+OPSINS, SCHEMES = ("opsin4_hill", "opsin6_hill"), ("beattie", "wang")
+NAMES = (
+    *(f"{data}.{model}" for data in ("chr2", "chrimson") for model in OPSINS),
+    *(f"cell{n}.{model}" for model in SCHEMES for n in (1, 2, 3)),
+)
+SIMULATED = tuple(f"simulated.{model}" for model in OPSINS)
+
+
+def load(name, folder):
+    """The model, the recordings, and the lowest published RMSE."""
+    data, scheme = name.split(".")
+    if data == "simulated":
+        return load_model(scheme), simulated(), np.inf
+    if data == "chr2":
+        return load_model(scheme), read_recordings(folder / "chr2"), np.inf
+    if data == "chrimson":  # a bare model has no holding current, so each sweep's is subtracted
+        sweeps = read_recordings(folder / "chrimson/18n270027_1.abf", ReadSettings(output=1))
+        dark = [r.output[: np.flatnonzero(r.stimulus.input)[0]].mean() for r in sweeps]
+        sweeps = [
+            replace(r, output=r.output - level) for r, level in zip(sweeps, dark, strict=True)
+        ]
+        return load_model(scheme), sweeps, np.inf
+    published = json.loads((folder / "herg/published.json").read_text(encoding="utf-8"))[data]
+    model = load_model(Path(__file__).parent / f"{scheme}.yaml")
+    recordings = read_recordings(folder / f"herg/{data}_sine.csv", ReadSettings(blank_ms=5))
+    lowest = published["sine_rmse_nA"] if scheme == "beattie" else np.inf
+    return model.with_values({"E": published["E_mV"]}), recordings, lowest
+
+
+def simulated():
+    """Like the ChR2 steps."""
+    model, random = load_model("opsin6_hill"), np.random.default_rng(0)
+    model = model.with_values(
+        {k: v * 2 ** random.uniform(-1, 1) for k, v in model.values().items()}
+    )
+    lit = (np.arange(5334) >= 700) & (np.arange(5334) < 4040)
+    cell = VirtualCell(model, noise=0.004)
+    return [cell.record(Stimulus(lit * u, 0.15)) for u in (0.02, 0.3, 0.9, 1.4, 2.2, 2.6)]
