@@ -1,6 +1,7 @@
 """`cross_validate=true`: each protocol's own fit, scored on every other protocol."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -90,13 +91,18 @@ def _have_same_inputs(recordings: Sequence[Recording], one: list[int], other: li
 
 
 def cross_validate(
-    protocols: Sequence[Protocol], models: Sequence["Model"], fits: Mapping[str, "Fit"], seed: int
+    protocols: Sequence[Protocol],
+    models: Sequence["Model"],
+    fits: Mapping[str, "Fit"],
+    seed: int,
+    budget_s: float,
 ) -> dict[str, Any]:
     """Fit the models to each protocol alone, and print the tables. Returns them for result.json.
 
     Args:
         models: As the user gave them. Their `fits` have seen other protocols, so are no fair start.
         fits: To all of `data=`, in the order to show.
+        budget_s: The time for each protocol, which its models share.
     """
     from odesim.fitting import validate
 
@@ -104,7 +110,7 @@ def cross_validate(
     notes = []
     for protocol in protocols:
         try:
-            found = _fit_alone(protocol, models, fits, seed)
+            found = _fit_alone(protocol, models, fits, seed, budget_s)
         except InputError as error:  # a dark sweep, say, which others can still predict
             notes.append(f"{protocol.name} cannot be fitted alone. {error}")
             found = {}
@@ -125,17 +131,22 @@ def cross_validate(
             if fit and fit.warning:
                 notes.append(f"On {protocol.name} alone: {fit.warning}")
             values, flags = (dict(fit.parameters), dict(fit.flags)) if fit else ({}, {})
-            own.append({"rmse": errors, "parameters": values, "flags": flags})
+            status = fit.status if fit else None
+            own.append({"rmse": errors, "parameters": values, "flags": flags, "status": status})
     names, notes = [protocol.name for protocol in protocols], list(dict.fromkeys(notes))
+    results.announce(notes)
     for name, own in rows.items():
         say("\n".join(_lines(name, names, own, protocols[0].recordings[0].channel.unit)))
     say(STATEMENT)
-    results.announce(notes)
     return {"protocols": names, "fits": rows, "statement": STATEMENT, "notes": notes}
 
 
 def _fit_alone(
-    protocol: Protocol, models: Sequence["Model"], fits: Mapping[str, "Fit"], seed: int
+    protocol: Protocol,
+    models: Sequence["Model"],
+    fits: Mapping[str, "Fit"],
+    seed: int,
+    budget_s: float,
 ) -> Mapping[str, "Fit"]:
     from odesim.fitting.rivals import fit_rivals
     from odesim.fitting.training import logging_to
@@ -144,8 +155,9 @@ def _fit_alone(
     if list(protocol.places) == list(range(len(first.recordings))):
         return fits
     say(f"Fitting to {protocol.name} alone.")
+    deadline = time.monotonic() + budget_s
     with logging_to(None):  # a model's loss curve is that of its fit to `data=`
-        return fit_rivals(models, protocol.after(-1), first.settings, seed=seed)
+        return fit_rivals(models, protocol.after(-1), first.settings, seed=seed, deadline=deadline)
 
 
 def _lines(

@@ -12,6 +12,7 @@ from odesim.io.reader import Reading, read_in_turn
 from odesim.recording import Recording
 from odesim.scripts.cross_validation import Protocol, cross_validate, find_protocols
 from odesim.scripts.report.blocks import quantity
+from odesim.scripts.settings import time_budget
 from odesim.scripts.store import results
 from odesim.scripts.store.run_folder import VALIDATION, RunFolder
 
@@ -29,12 +30,13 @@ class HeldOut:
 
     Attributes:
         recordings: Those of `validate=`.
-        protocols: Those of `cross_validate=true`, whose fits take the `seed`.
+        protocols: Those of `cross_validate=true`, whose fits take the `seed`, and `budget_s` each.
     """
 
     recordings: Sequence[Recording]
     protocols: Sequence[Protocol]
     seed: int
+    budget_s: float
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ def load(config: Mapping[str, Any]) -> tuple[list[Recording], HeldOut]:
     results.announce(results.reader_notes(data.recordings))
     later = [] if config["validate"] is None else [_read_held_out(config, own, data)]
     protocols = find_protocols([data, *later]) if config["cross_validate"] else []
-    return data.recordings, HeldOut(later[0].recordings if later else [], protocols, config["seed"])
+    unseen = later[0].recordings if later else []
+    return data.recordings, HeldOut(unseen, protocols, config["seed"], time_budget(config))
 
 
 def _read_held_out(config: Mapping[str, Any], own: dict[str, Any], data: Reading) -> Reading:
@@ -121,7 +124,7 @@ def store_scores(
     scores = _store_predictions(folder, held_out.recordings, fits)
     if not held_out.protocols:
         return scores
-    tables = cross_validate(held_out.protocols, models, fits, held_out.seed)
+    tables = cross_validate(held_out.protocols, models, fits, held_out.seed, held_out.budget_s)
     return replace(scores, of_run={**scores.of_run, "cross_validation": tables})
 
 

@@ -75,6 +75,23 @@ def test_a_forecasters_loss_curve_is_what_its_progress_line_averages(odesim, tmp
     assert "report.path" in media
 
 
+def test_each_candidate_of_a_design_has_one_curve_that_ends_at_its_error(
+    odesim, write_model, write_step, tmp_path, read_result
+):
+    write_model(), write_step(noise=0.01), write_step("bright.csv", level=3, noise=0.01)
+    quick = "fit.starts=4", "fit.artefacts=none", "design.starts=1", "design.iterations=1"
+    data = "data=step.csv", "validate=bright.csv", "cross_validate=true", "out=run"
+    odesim.succeeds("design", "candidates=[two.yaml,opsin3]", "tracking=wandb", *data, *quick)
+    curves = {}
+    for record in read_back(tmp_path / "run")[0]["history"]:
+        for key, value in record["item"].items():
+            if key.endswith("/loss"):
+                curves.setdefault(key.removesuffix("/loss"), []).append(value)
+    fits = read_result(tmp_path / "run")["candidates"]
+    errors = {name: fit["rmse"] ** 2 for name, fit in fits.items()}
+    assert {name: curve[-1] for name, curve in curves.items()} == pytest.approx(errors, rel=1e-3)
+
+
 @pytest.fixture
 def simulate(odesim, write_model, write_step, tmp_path):
     write_step(), write_model()

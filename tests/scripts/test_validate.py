@@ -171,6 +171,14 @@ def test_each_protocols_fit_predicts_the_others(odesim, tmp_path, read_result, f
     assert all("wider than any interval" in text for text in (printed, page))
 
 
+def test_a_protocols_fit_that_runs_out_of_time_says_so(odesim, tmp_path, read_result):
+    keys = "validate=bright.csv", "cross_validate=true", "budget_s=1e-6", "fit.artefacts=none"
+    noted = odesim(*FIT, *keys).err
+    assert "Fitted to bright.csv alone: The fit of two ran out of time" in noted
+    fits = read_result(tmp_path / "run")["cross_validation"]["fits"]["two"]
+    assert fits[1]["status"] == "out_of_time"
+
+
 def test_repeats_are_one_protocol_and_a_dark_one_is_only_predicted(
     odesim, tmp_path, read_result, write_step
 ):
