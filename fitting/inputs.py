@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from odesim.errors import InputError
 from odesim.models.base import Model
@@ -39,6 +40,6 @@ def input_notes(model: Model, recordings: Sequence[Recording]) -> list[str]:
 
 
 def _bad_rate(model: Model, recordings: Sequence[Recording], scale: np.ndarray) -> BadRate | None:
-    theta = (Layout(model).vector().numpy(force=True) * scale)[None]
-    found = (bad_rate(model, theta, r.stimulus.input.reshape(1, -1)) for r in recordings)
+    theta = Layout(model).vector().detach().cpu() * torch.from_numpy(scale)
+    found = (bad_rate(model, theta, torch.from_numpy(r.stimulus.input)) for r in recordings)
     return min(filter(None, found), key=lambda bad: not np.isnan(bad.rate), default=None)

@@ -57,7 +57,8 @@ def check_number(
     """Refuse anything but a finite number within the given limits."""
     if isinstance(value, int) and abs(value) > 1e308:
         raise SettingError(key, " is far too large. Correct it.")
-    if isinstance(value, Real) and not isinstance(value, bool):
+    # The first test spares `simulate` the second, which takes as long as 20 of its samples.
+    if type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
         number = float(value)
         if (
             math.isfinite(number)

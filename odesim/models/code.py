@@ -69,7 +69,8 @@ def _try_out(model: "Model") -> None:
 
     from odesim.models.substitution import Replica
 
-    replica, u = Replica(model), torch.zeros(len(model.inputs), dtype=torch.float64).squeeze(0)
+    replica = Replica(model, on_trial=True)
+    u = torch.zeros(len(model.inputs), dtype=torch.float64).squeeze(0)
     with torch.no_grad():
         x = replica.call("initial_state", theta := replica.layout.vector(), u)
         for method in ("dynamics", "output"):

@@ -1,5 +1,6 @@
 """Finds inputs at which a scheme's rate is negative, or is no number."""
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -27,27 +28,29 @@ class BadRate(NamedTuple):
     input: float
 
 
-def bad_rate(model: Model, theta: np.ndarray, u: np.ndarray) -> BadRate | None:
+def bad_rate(model: Model, theta: Tensor, inputs: Tensor) -> BadRate | None:
     """The first bad rate of a scheme, or of a neuron's opsin. Other models have none.
 
     A rate that uses a state is tried at equal occupancies.
 
     Args:
-        theta: (rows, parameters).
-        u: (rows, samples). Either may have a single row.
+        theta: (..., parameters), on the CPU.
+        inputs: (..., samples). Each of the two has the batch's shape in front, or nothing.
     """
     scheme = model._modules.get("opsin", model)
-    if not isinstance(scheme, Scheme) or not (len(theta) and len(u)):
+    if not isinstance(scheme, Scheme) or not inputs.numel() or 0 in theta.shape[:-1]:
         return None
     kinetics, names = scheme.kinetics, tuple(scheme._parameters)
-    theta = theta[:, theta.shape[1] - len(names) :]
+    first, u = theta.shape[-1] - len(names), inputs.numpy(force=True)
     if (needed := _needed_signs(kinetics, names)) is not None:
-        lowest = (theta[0] if len(theta) == 1 else theta.min(axis=0)).tolist()
-        if all((u.min() if place is None else lowest[place]) >= 0 for place in needed):
+        lowest = (theta if theta.ndim == 1 else theta.detach().flatten(0, -2).amin(0)).tolist()
+        if all((u.min() if place is None else lowest[first + place]) >= 0 for place in needed):
             return None
-    parameters = dict(zip(names, theta.T, strict=True))
+    table = theta.numpy(force=True).reshape(math.prod(theta.shape[:-1]), theta.shape[-1])[:, first:]
+    u = u.reshape(-1, u.shape[-1])
+    parameters = dict(zip(names, table.T, strict=True))
     u = np.unique(u)[None] if len(u) == 1 else u
-    rows = max(len(u), len(theta))
+    rows = max(len(u), len(table))
     given = {name: torch.tensor(v).expand(rows)[:, None] for name, v in parameters.items()}
     given[kinetics.input] = torch.tensor(u).expand(rows, -1)
     given |= dict.fromkeys(
@@ -55,8 +58,8 @@ def bad_rate(model: Model, theta: np.ndarray, u: np.ndarray) -> BadRate | None:
     )
     each = max(1, _NUMBERS_AT_ONCE // u.shape[1])
     parts = (
-        {name: values[first : first + each] for name, values in given.items()}
-        for first in range(0, rows, each)
+        {name: values[row : row + each] for name, values in given.items()}
+        for row in range(0, rows, each)
     )
     return next((found for part in parts for found in _bad_rates(kinetics, part)), None)
 

@@ -81,17 +81,30 @@ def _batch_norm(x: Tensor, mean: Tensor, variance: Tensor, **options: Any) -> Te
     return (y * (1 if weight is None else weight) + (0 if bias is None else bias)).movedim(-1, 1)
 
 
-class Replica(Generic[AnyModule]):
-    """A shallow copy of a module, for one thread, whose methods run at any parameter vector."""
+def _private(value: Any, on_trial: bool) -> Any:
+    """An attribute for a replica. Code may use a plain tensor as scratch space."""
+    if type(value) is Tensor and not value.requires_grad:
+        return value.clone()
+    return value.copy() if on_trial and type(value) in (list, dict, set) else value
 
-    def __init__(self, module: AnyModule) -> None:
+
+class Replica(Generic[AnyModule]):
+    """A shallow copy of a module, for one thread, whose methods run at any parameter vector.
+
+    Args:
+        on_trial: The calls are no part of a simulation, so they must not fill the module's lists.
+        remembers: A tensor that one call stores is there for the next. Otherwise it is dropped,
+            since it may be a cache of something that depends on the parameters.
+    """
+
+    def __init__(self, module: AnyModule, on_trial: bool = False, remembers: bool = False) -> None:
         self.layout = Layout(module)
         index = {id(tensor): i for i, tensor in enumerate(self.layout.tensors)}
         copies: dict[int, Any] = {id(part): object.__new__(type(part)) for part in module.modules()}
         self._places: list[tuple[dict[str, Any], str, int]] = []
         for part in module.modules():
             own = vars(copies[id(part)])
-            own.update(vars(part))
+            own.update({key: _private(value, on_trial) for key, value in vars(part).items()})
             own["_modules"] = {key: copies.get(id(child)) for key, child in part._modules.items()}
             for kind in ("_parameters", "_buffers"):
                 holder = own[kind] = dict(own[kind])
@@ -99,6 +112,7 @@ class Replica(Generic[AnyModule]):
                     (holder, k, index[id(t)]) for k, t in holder.items() if id(t) in index
                 ]
         self.module: AnyModule = copies[id(module)]
+        self._fresh = [] if remembers else [(vars(c), dict(vars(c))) for c in copies.values()]
         # Our own modules reach their tensors by name alone, and the mode would double their time.
         self._is_ours = all(type(part).__module__.startswith("odesim.") for part in copies.values())
 
@@ -115,9 +129,16 @@ class Replica(Generic[AnyModule]):
         if self._is_ours and mode is None:
             self.hold(self.layout.split(theta), Substitution())
             return getattr(self.module, method)(*arguments).to(theta)
+        for own, fresh in self._fresh:
+            for key in [key for key, value in own.items() if _tensors_in(value)]:
+                if key in fresh:
+                    own[key] = fresh[key]
+                else:
+                    del own[key]
         # Copies, since a method may write into its arguments and buffers.
         mode, arguments = mode or Substitution(), tuple(arg.clone() for arg in arguments)
         self.hold([piece.clone() for piece in self.layout.split(theta)], mode)
         with mode:
             result = getattr(self.module, method)(*arguments)
-        return torch.as_tensor(mode.swapped(result)).to(theta)
+        # And of the result, which may be scratch space that the next call fills again.
+        return torch.as_tensor(mode.swapped(result)).to(theta, copy=True)

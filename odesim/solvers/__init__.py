@@ -1,6 +1,5 @@
 """`simulate`, and the solvers behind it."""
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -67,7 +66,8 @@ def simulate(
     if system and trace.outside:
         problem = problem.with_further_parameters(trace.outside)
     if system and (solver == "compiled" or (solver == "auto" and problem.u.is_cpu)):
-        return compiled.solve(problem, system).to(dtype)
+        y = compiled.solve(problem, system)
+        return y if dtype is torch.float64 else y.to(dtype)
     if system and system.is_linear:
         return scan.solve(problem, system, dtype)
     if system and solver == "scan":
@@ -79,9 +79,7 @@ def simulate(
 
 
 def _warn_of_bad_rates(problem: Problem) -> None:
-    theta, u = problem.theta.numpy(force=True), problem.u.numpy(force=True)
-    rows = theta.reshape(math.prod(theta.shape[:-1]), theta.shape[-1])
-    if bad := bad_rate(problem.model, rows, u.reshape(-1, problem.samples)):
+    if bad := bad_rate(problem.model, problem.theta, problem.u):
         fault = "negative, so occupancies may leave [0, 1]" if bad.rate < 0 else "no number"
         warnings.warn(
             f"At some of these inputs, the rate of {bad.transition} in {problem.model.name} is "

@@ -81,7 +81,8 @@ def arrange(
             stacklevel=3,
         )
     if parameters is None:
-        theta = layout.vector().to(u.device)
+        theta = layout.vector()
+        theta = theta if theta.is_cpu and u.is_cpu else theta.to(u.device)
     else:
         theta = _rows(parameters, "parameters", layout.size).to(u.device)
     if start is None and theta.ndim == 1:

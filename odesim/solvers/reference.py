@@ -75,7 +75,8 @@ class _Curvature(torch.autograd.Function):
 class _Solution:
     def __init__(self, problem: Problem, trace: Trace, adjoint: bool) -> None:
         self.problem, self.adjoint, self.is_closed = problem, adjoint, trace.is_closed
-        replica, rows = Replica(problem.model), math.prod(problem.batch)
+        replica = Replica(problem.model, remembers=not trace.is_repeatable)
+        rows = math.prod(problem.batch)
         self.initial, self.dynamics, self.output = (
             _Batched(replica, name) for name in ("initial_state", "dynamics", "output")
         )

@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 import odesim
 from odesim import simulate
@@ -209,6 +210,30 @@ def test_a_module_may_keep_its_last_result_and_is_left_without_it():
 
     assert settled(model := Noting()).item() == pytest.approx(2)
     assert not hasattr(model, "last")
+
+
+def test_what_a_module_caches_follows_the_parameters_and_stays_out_of_the_callers_module():
+    class Caching(Leak):
+        @functools.cached_property
+        def rate(self):
+            return 2 * self.k
+
+        def dynamics(self, x, u):
+            self.scratch[0] = u - self.rate * x[0]
+            return self.scratch
+
+    model, k = Caching(), torch.tensor([[1.0], [2.0]], dtype=torch.float64, requires_grad=True)
+    model.scratch = torch.zeros(1, dtype=torch.float64)
+    y = simulate(model, [1.0, 1.0], 1.0, parameters=k, solver="torchdiffeq")[:, 1:]
+    right = (1 - torch.exp(-2 * k)) / (2 * k)
+    torch.testing.assert_close(*((v, torch.autograd.grad(v.sum(), k)) for v in (y, right)))
+    assert "rate" not in vars(model) and model.scratch.tolist() == [0]
+
+
+def test_a_model_is_traced_inside_a_checkpoint():
+    model, u = Leak(lambda u: 7 * u), torch.ones(2, requires_grad=True)
+    checkpoint(lambda u: simulate(model, u, 100.0)[1], u, use_reentrant=False).backward()
+    assert model.k.grad.item() == pytest.approx(-7)
 
 
 def written(x):

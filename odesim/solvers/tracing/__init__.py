@@ -86,7 +86,9 @@ def traced(model: Model) -> tuple[Trace, Layout]:
 
 
 def _renew(model: Model, snapshot: Snapshot | None, trace: Trace | None) -> tuple[Snapshot, Trace]:
-    with _tracing, torch.inference_mode(False), torch.enable_grad():
+    # The check's own backward pass must not show to a caller's hooks, such as a checkpoint's.
+    own_hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t)
+    with _tracing, torch.inference_mode(False), torch.enable_grad(), own_hooks:
         snapshot = snapshot or Snapshot(model)
         trace = trace or (_shared.get(snapshot.key) if snapshot.is_shareable else None)
         if trace is None or (snapshot.has_user_code and not _still_agrees(trace, model)):
@@ -128,7 +130,7 @@ def _checked_trace(model: Model, has_user_code: bool) -> Trace:
 
 
 def _record(model: Model, has_user_code: bool) -> Trace:
-    replica, tracer = Replica(model), Tracer()
+    replica, tracer = Replica(model, on_trial=True), Tracer()
     counts = len(model.states), len(model.inputs), replica.layout.size
     x, u, p = map(variables, counts)
     state, held = tracer.tensor(x, [len(x)]), tracer.tensor(u, [len(u)] if len(u) > 1 else [])

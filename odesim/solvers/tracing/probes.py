@@ -71,7 +71,7 @@ class Probes:
 
     def compare(self, model: Model) -> tuple[bool, bool]:
         """Whether the module has the trace's values, and whether it has its derivatives."""
-        replica, count = Replica(model), len(self.weights)
+        replica, count = Replica(model, on_trial=True), len(self.weights)
         found = np.array([self._eager(replica, point) for point in self.points])
         with np.errstate(invalid="ignore", over="ignore"):
             differs = np.abs(found - self.expected) > self.slack

@@ -1,6 +1,7 @@
 """Everything that a model's code can read, and so everything that a trace may have baked in."""
 
 import dis
+import math
 import os
 import sys
 from collections import deque
@@ -8,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable
 from enum import Enum
 from functools import lru_cache, partial
 from itertools import chain
-from operator import is_
+from operator import call, is_
 from pathlib import PurePath
 from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
@@ -68,6 +69,9 @@ class Snapshot:
         self._waiting: list[Any] = [module, *_GLOBAL_HOOKS]
         self._walk()
         self.key: Hashable = tuple(self._tokens)
+        # Most containers are a module's empty tables of hooks, which need only stay empty.
+        self._empty = [view for view in self._views if not view]
+        self._views = [view for view in self._views if view]
         self._lengths, self._objects = list(map(len, self._views)), list(self._present())
         self._contents = list(map(_content, self._arrays))
         del self._tokens, self._order, self._waiting
@@ -75,7 +79,8 @@ class Snapshot:
     def holds(self) -> bool:
         """True if nothing that the walk met has changed since. It takes microseconds."""
         return (
-            list(map(len, self._views)) == self._lengths
+            not any(self._empty)
+            and list(map(len, self._views)) == self._lengths
             and all(map(is_, self._present(), self._objects))
             and [tensor.shape for tensor in self.layout.tensors] == self._shapes
             and list(map(_content, self._arrays)) == self._contents
@@ -84,7 +89,7 @@ class Snapshot:
 
     def _present(self) -> Iterable[Any]:
         named = map(dict.get, self._spaces, self._keys)
-        return chain(*self._views, named, [read() for read in self._reads])
+        return chain(*self._views, named, map(call, self._reads))
 
     def _walk(self) -> None:
         done, looked_up = 0, set()
@@ -235,7 +240,7 @@ class Snapshot:
 
 def _content(array: Any) -> Hashable:
     """The numbers of an array, or None if there are too many or they cannot be read."""
-    if np.prod(array.shape) > _MOST_NUMBERS:
+    if math.prod(array.shape) > _MOST_NUMBERS:
         return None
     try:
         plain = array.numpy(force=True) if isinstance(array, Tensor) else array
