@@ -47,6 +47,8 @@ def fit_rivals(
         brief, budget_s = replace(settings, starts=1), deadline - time.monotonic()
         done = fits[model.name]
         new = fit_to_standard(model, recordings, brief, standard, seed, done, budget_s, progress)
+        if done.status == "out_of_time" and not new.warning:  # its search is still the short one
+            new = replace(new, status=done.status, notes=(done.warning, *new.notes))
         return replace(new, settings=settings, starts=done.starts, agreeing=done.agreeing)
 
     best, outdated = None, list[Model]()

@@ -20,8 +20,8 @@ from odesim.fitting.search.multistart import (
 from odesim.fitting.search.problem import FitProblem
 
 # A surrogate has misled if its best point is this far from the bottom on all samples: in shares of
-# the sum of squares, and as an RMS in shares of the output's size. One that serves is under a
-# fifth of either.
+# the sum of squares, and as an RMS in shares of the output's size. For hERG cells, one that serves
+# is off by under 0.01 of the first, and one with too few blocks by 0.2.
 _MISLED, _MISLED_RMS = 0.05, 0.003
 
 #: Is told of a problem, the name of a stage that has ended, and the best points so far.

@@ -17,7 +17,7 @@ from odesim.fitting.search.landscape import FINALISTS, Landscape
 from odesim.fitting.search.levenberg import SLIGHT_DAMPING, Descent, Levenberg, may_hold
 
 #: Successive halving: (share of the starts that go on, steps that they take). After 15 steps few
-#: starts are at the bottom, after 35 most of a hERG scheme's are, and after 75 most of an opsin's.
+#: starts are at the bottom, after 35 most are for Beattie's scheme, and after 75 for an opsin.
 HALVING = ((1.0, 15), (0.5, 20), (0.25, 40))
 _RUN = 10  # steps between two looks at whether the starts agree
 # A first batch goes ahead: a quarter of the starts, or this many, which with the two given ones

@@ -19,7 +19,7 @@ _TYPICAL_RATE = 0.1  # per ms, the closing rate of ChR2
 # With 2.5 and 0.7, about half as many starts reach the best fit of a hERG scheme in a given time.
 _WIDE, _NARROW = 1.5, 0.5
 # A steepness b moves on a linear scale, since the logarithm of its rate is linear in it. For hERG
-# schemes that halves the steps. This is the scale's unit, as a share of the typical value.
+# schemes that halves the time. This is the scale's unit, as a share of the typical value.
 _STEEPNESS_UNIT = 0.6
 # The largest input that a model file may have been written for, from 1e-6 to 3e21.
 _INPUT_DECADES = torch.arange(-6, 22, 0.5, dtype=torch.float64)

@@ -23,8 +23,8 @@ _NODES = np.array([0, 1, 3, 5, 6])
 #: How often panels may double in length: if the response only relaxes, if that has a delay, which
 #: is interpolated between the nodes, and if it may spike or oscillate.
 RELAXING, DELAYED, RESTLESS = 10, 3, 1
-#: With this many a sweep, the best point for a hERG sine protocol is within 0.2% of the best error
-#: on all samples, at a thirtieth of the cost. With 150 it is 10% off.
+#: For a sweep. With 300, the best point for a hERG sine protocol is within 0.4% of the best error
+#: on all samples, at a thirtieth of the cost. With 150 it is 10% off, and with 600 it is 0.03%.
 BLOCKS = 400
 
 

@@ -179,6 +179,7 @@ def test_a_labs_own_files_set_their_keys(odesim):
     ("page", "holds"),
     [
         ("models.md", lambda n: n["u"].grad.any() and n["model"].pump.grad < 0),
+        ("fitting.md", lambda n: n["fitted"].status == "converged" and n["fitted"].rmse < 0.002),
         ("method.md", lambda n: n["loop"].verdict.winner == "opsin4"),
         ("verdicts.md", lambda n: 0 < n["half_width"].mean() < 0.01),
         ("neurons.md", lambda n: {"z", "O1"} <= {s.split(".")[-1] for s in n["lit"].states}),

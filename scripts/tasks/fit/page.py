@@ -16,9 +16,14 @@ def blocks(folder: RunFolder) -> Iterator[Block]:
     free, loose = count_free(result), count_unidentified(result)
     error = quantity(result.get("validation_rmse"), unit)
     validated = {"Validation RMSE": error} if "validation" in result else {}
+    searched = {}
+    if "status" in result:  # runs of the first release have none
+        agree = f"{result['agreeing']} of {result['starts']}"
+        searched = {"Status": result["status"].replace("_", " "), "Starts that agree": agree}
     facts = {
         "RMSE": quantity(result["rmse"], unit),
         **validated,
+        **searched,
         "Recordings": len(result["recordings"]),
         "Samples": f"{sum(recording['samples'] for recording in result['recordings']):,}",
         "Parameters identified": f"{free - loose} of {free}",
