@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 from odesim import __version__, plugins
@@ -49,12 +50,15 @@ def _dispatch(argv: Sequence[str]) -> None:
 
     import yaml
 
-    from odesim.scripts.cli.config import Composer, parse_arguments
+    from odesim.scripts.cli.config import Composer, parse_arguments, repeat_notes
     from odesim.scripts.cli.job import make_job
     from odesim.scripts.cli.sweep import sweep
+    from odesim.scripts.store.results import announce
 
     composer = Composer(task, options.config_dir)
     arguments = parse_arguments(words, task)
+    if options.help or options.cfg or options.multirun:
+        announce(repeat_notes(words))
     if options.help:
         config, keys = composer.compose(arguments)
         say(task_help(task, config, keys, composer.groups, composer.default_choices))
@@ -65,7 +69,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif options.multirun:
         sweep(composer, arguments)
     else:
-        make_job(composer, arguments).run()
+        replace(make_job(composer, arguments), notes=repeat_notes(words)).run()
 
 
 if __name__ == "__main__":

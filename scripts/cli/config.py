@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -37,7 +37,6 @@ from odesim.scripts.cli.keys import (
     serves,
     task_names,
 )
-from odesim.scripts.console import say
 
 MAX_JOBS = 10_000
 MAX_NESTING = 20
@@ -206,19 +205,25 @@ def parse_arguments(words: Sequence[str], task: str = "") -> Arguments:
             raise InputError(f'"{word}" is not of the form key=value. {remedy}')
         name = name.lstrip("+")
         if arguments.get(name, text) != text:
-            _report_repeated(name, arguments[name], text)
+            _check_repeated(name, arguments[name], text)
         arguments[name] = text
     return arguments
 
 
-def _report_repeated(name: str, first: str, second: str) -> None:
+def _check_repeated(name: str, first: str, second: str) -> None:
     """Hydra's users override a key by giving it again. But a shell's data=s{1,2}.csv means both."""
-    if name in _LISTS_OF_FILES:
+    if name in _LISTS_OF_FILES and not (first.startswith("[") or second.startswith("[")):
         raise InputError(
             f'{name} is given twice, as {first} and {second}. For both, write "{name}=[{first},'
             f'{second}]".'
         )
-    say(f"Note: {name} is given twice, and only the last value counts.", sys.stderr)
+
+
+def repeat_notes(words: Sequence[str]) -> tuple[str, ...]:
+    """A note for each key that is given with several values."""
+    names = Counter(word.partition("=")[0] for word in dict.fromkeys(w.lstrip("+") for w in words))
+    repeated = (name for name, count in names.items() if count > 1)
+    return tuple(f"{name} is given twice, and only the last value counts." for name in repeated)
 
 
 def check(config: dict[str, Any], keys: dict[str, Key]) -> None:

@@ -25,6 +25,7 @@ from odesim.scripts.cli.inputs import (
 )
 from odesim.scripts.cli.keys import Key, assign, flatten, is_added_rig, lookup, task_names
 from odesim.scripts.console import say
+from odesim.scripts.store.results import announce
 from odesim.scripts.store.run_folder import RunFolder
 from odesim.scripts.tracking import check_tracking, tracked_folder
 
@@ -43,6 +44,8 @@ class Job:
     keys: dict[str, Key]
     # The config as it is stored, where this job goes on with a stored run.
     resumed: dict[str, Any] | None = None
+    # On the command line. They wait until the input has passed, so that a refusal is one line.
+    notes: tuple[str, ...] = ()
 
     def run(self) -> None:
         if self.config.get("out") is not None and self.resumed is None:
@@ -58,6 +61,8 @@ class Job:
             import_module(f"odesim.scripts.tasks.{self.task}.task").run(self)
         else:
             plugins.load("tasks", self.task).run(self)
+        if "out" not in self.config or self.task == "report":  # these open no folder of their own
+            announce(self.notes)
 
     @contextmanager
     def folder(self) -> Iterator[RunFolder]:
@@ -72,6 +77,7 @@ class Job:
                 folder.begin(self.task, self.config, self.choices, copies_of(self._models()))
             else:
                 folder.write_config(self.resumed)
+            announce(self.notes)
             try:
                 yield folder
             except KeyboardInterrupt:
