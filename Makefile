@@ -34,8 +34,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	PATH="$(CURDIR)/$(BIN):$$PATH" bash .ci/check-source
 
-# DATA=folder fits real recordings in place of simulated ones.
+# DATA=folder fits real recordings in place of simulated ones. Myokit, a peer, needs Sundials.
 bench: setup
+	@bash .ci/system-packages libsundials-dev
 	$(PIP) --editable ".[bench]"
 	$(BIN)/python benchmarks/solvers.py
 	$(BIN)/python benchmarks/gradient.py
