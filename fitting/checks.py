@@ -1,10 +1,11 @@
 """What a fit refuses before it begins."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from odesim.errors import InputError
+from odesim.errors import InputError, check_number
 from odesim.fitting.inputs import check_inputs
 from odesim.fitting.search.rates import rates_of
 from odesim.fitting.settings import FitSettings
@@ -33,3 +34,8 @@ def check_fittable(model: Model, recordings: Sequence[Recording], settings: FitS
         )
     if settings.rate_bounds:
         rates_of(model)
+
+
+def check_budget(budget_s: float) -> None:
+    if budget_s != math.inf:
+        check_number("budget_s", budget_s, at_least=0)

@@ -9,6 +9,7 @@ from itertools import repeat
 import torch
 from pytorch_lightning import Trainer
 
+from odesim.fitting.checks import check_budget
 from odesim.fitting.doubts import with_doubts
 from odesim.fitting.module import FitModule
 from odesim.fitting.result import Fit
@@ -44,6 +45,7 @@ def fit(
     Returns:
         The fit. Look at its `status` before you rely on it.
     """
+    check_budget(budget_s)
     recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
     how, deadline = (seed, warm, budget_s, progress, trainer), time.monotonic() + budget_s
     found = fit_to_standard(model, recordings, settings or FitSettings(), None, *how)

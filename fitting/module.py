@@ -16,6 +16,7 @@ from odesim.fitting.artefacts.limits import RigLimits
 from odesim.fitting.artefacts.search import RigSearch
 from odesim.fitting.artefacts.trials import Standard
 from odesim.fitting.checks import check_fittable
+from odesim.fitting.coordinates import Coordinates
 from odesim.fitting.optimizers import BoxedAdam, LevenbergMarquardt
 from odesim.fitting.outcome import STATUSES, Effort, Status, endings
 from odesim.fitting.progress import Progress
@@ -153,7 +154,7 @@ class FitModule(LightningModule):
     def result(self) -> Fit:
         """The fit as it stands, with its status."""
         problem, state = self._found.problem, self._found.state
-        status: Status = self._ended or "unchecked"
+        status: Status = self._ended or "unfinished"
         if self.settings.optimizer == "adam":
             state = Descent.at(state.z, problem.whole(state.z), 0.0)
         else:
@@ -166,15 +167,29 @@ class FitModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         rig, effort = asdict(self._found.problem.rig.observation), list(self._found.effort)
-        checkpoint["odesim"] = {"format": _CHECKPOINT_FORMAT, "rig": rig, "effort": effort}
+        checkpoint["odesim"] = {
+            "format": _CHECKPOINT_FORMAT,
+            **{"rig": rig, "effort": effort, "ended": self._ended, "axes": self._axes()},
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("odesim", {})
         if stored.get("format") != _CHECKPOINT_FORMAT:
             raise InputError("This is no checkpoint of a fit that this odesim knows. Fit again.")
+        if stored["axes"] != self._axes():
+            raise InputError(
+                f"This checkpoint has the free parameters {', '.join(stored['axes'][0])}, in that "
+                "order. Give the model that it was made with, signs and bounds included."
+            )
+        self._ended = stored["ended"]
         self._stored = Observation.from_json(stored["rig"]), Effort(*stored["effort"])
         self.z.data = checkpoint["state_dict"]["z"].clone()
         self._so_far = self._begin()
+
+    def _axes(self) -> list[list[Any]]:
+        """What the model's coordinates in `z` mean."""
+        coordinates = Coordinates(self._given)
+        return [coordinates.names, coordinates.unit.tolist(), coordinates.logarithmic.tolist()]
 
     @property
     def _found(self) -> Found:
@@ -259,7 +274,7 @@ class FitModule(LightningModule):
                     "from slower rates, or set fit.method=auto."
                 )
             self._ended = "met_nan"
-        elif self._steps >= self.settings.adam_steps:
+        elif self.global_step >= self.settings.adam_steps:
             self._ended = "unchecked"
         if self._steps % _ADAM_STAGE == 0:
             self._progress.stage(problem, f"{self._steps} steps of Adam", self.z.detach())

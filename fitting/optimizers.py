@@ -97,7 +97,7 @@ class BoxedAdam(torch.optim.Adam):
         super().__init__([z], lr=lr)
         self.box, self._sound = box, z.detach().clone()
         #: For each point, whether it has always been finite.
-        self.stable = torch.ones_like(z[..., 0], dtype=torch.bool)
+        self.stable = torch.ones_like(z.sum(-1), dtype=torch.bool)
 
     def step(self, closure: Any = None) -> Any:
         z = self.param_groups[0]["params"][0]

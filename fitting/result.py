@@ -199,7 +199,7 @@ def summarise(found: Found, limits: RigLimits, status: Status) -> Fit:
     notes = [*filter(None, [fit.warning]), *input_notes(model, recordings)]
     notes += *_notes(problem, fit), *_gain_notes(rig.gains)
     flags, at_bound = _flags(problem, z[0], gram, fit.rmse)
-    notes += limits.notes
+    notes += *_rate_notes(problem, z[:1]), *limits.notes
     return replace(fit, flags=flags, at_bound=at_bound, notes=tuple(notes), artefacts=artefacts)
 
 
@@ -253,6 +253,18 @@ def _from_rest(recording: Recording, trace: Array) -> Array:
     lead = slice(lead_of(recording.stimulus.input))
     resting = trace[lead][recording.counted[lead]]
     return trace - resting.sum(axis=0) / max(len(resting), 1)
+
+
+def _rate_notes(problem: FitProblem, z: Tensor) -> tuple[str, ...]:
+    theta = problem.coordinates.vector(z[:, : len(problem.coordinates.free)])
+    if not problem.rate_bounds or not (excess := problem.rate_bounds.excess(theta)).any():
+        return ()
+    ends = [end for end, at in (("lower", excess < 0), ("upper", excess > 0)) if at.any()]
+    return (
+        f"A rate of {problem.model.name} is held at the {' and the '.join(ends)} limit of "
+        "rate_bounds. Its error may be larger for that, and its intervals do not hold. Compare a "
+        "fit with wider limits.",
+    )
 
 
 def _gain_notes(gains: Sequence[float]) -> tuple[str, ...]:

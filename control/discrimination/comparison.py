@@ -12,7 +12,7 @@ from odesim.control.discrimination.evidence import Evidence
 from odesim.control.discrimination.rules import EvidenceRule
 from odesim.control.discrimination.wording import above_noise, failed_fits, listed
 from odesim.errors import InputError
-from odesim.fitting.checks import check_fittable
+from odesim.fitting.checks import check_budget, check_fittable
 from odesim.fitting.doubts import lacks_rests, with_doubts
 from odesim.fitting.fits import suspects_of
 from odesim.fitting.outcome import CONFIRMED
@@ -57,6 +57,7 @@ def compare(
 ) -> Comparison:
     """Fit each model to all the recordings, and rank them. The fits share `budget_s`."""
     check_candidates(models)
+    check_budget(budget_s)
     fitting, deadline = fitting or FitSettings(), time.monotonic() + budget_s
     for model in models:
         check_fittable(model, recordings, fitting)

@@ -15,6 +15,10 @@ from odesim.fitting.statistics.noise import DIFFERENCES, REPEATS
 
 # A finding must hold in this many rounds in a row, each with its own stimulus and fresh starts.
 _STREAK = 2
+# A true model's fit takes up some slow noise, and so misses by this share of the tolerance at the
+# time scales where there is none.
+_SLIGHT = 0.1
+_WITHOUT_REPEATS = "Without repeats, noise that grows with the signal counts as misfit."
 
 
 def ranking(rounds: Sequence[Round], first: str | None = None) -> tuple[str, ...]:
@@ -134,11 +138,14 @@ class EvidenceRule:
         evidence = _evidence(rounds[-1])
         fitted, whole = evidence.fitted, evidence.signal_range
         least, most = fitted.misfit(name) / whole, fitted.most_misfit(name) / whole
-        if not 0 < least <= self.tolerance < most or fitted.noise.source == DIFFERENCES:
+        is_open = _SLIGHT * self.tolerance < least <= self.tolerance < most
+        if not is_open or fitted.noise.source == DIFFERENCES:
             return ""
         return (
-            f"{name} misses the cell by between {share(least)} and {share(most)} of the signal's "
-            f"range, where {share(self.tolerance)} is tolerated. More repeats would narrow that."
+            f"The fit of {name} misses by between {share(least)} and {share(most)} of the "
+            f"signal's range, where {share(self.tolerance)} is tolerated. "
+            + f"{_WITHOUT_REPEATS} " * (fitted.noise.source != REPEATS)
+            + "More repeats would narrow that."
         )
 
     def _adequate(self, rounds: Sequence[Round], name: str) -> bool:
@@ -217,5 +224,5 @@ class EvidenceRule:
             f"where {self.tolerance:.2%} is tolerated."
         )
         if _evidence(last).fitted.noise.source != REPEATS:
-            sentence += " Without repeats, noise that grows with the signal counts as misfit."
+            sentence += f" {_WITHOUT_REPEATS}"
         return Verdict("none_adequate", None, names, sentence)

@@ -103,6 +103,7 @@ class RigSearch:
         found = self._finish(state, others)
         if self._is_beyond_rescue(found.problem, found.state.z):
             found = bare or search(self.plain, self.deadline, self.report)
+            self.report(found.problem, "bare, since a better model needs no rig", found.state.z)
         # Without artefacts the two are fits of one problem, and the bare one is kept unless worse.
         elif bare and not found.problem.rig.observation.has_artefacts:
             errors = [one.problem.rmse(one.state.z) for one in (bare, found)]

@@ -29,6 +29,7 @@ _FIRST_AGREE, _ALL_AGREE, _FEWEST_AGREE = 0.7, 0.18, 10
 # Restarts end with the first that finds nothing better, or after these. A patient search also
 # adds new starts until its best minimum is confirmed.
 _RESTARTS, _PATIENT_RESTARTS = 3, 8
+_CATCH_UP = 100  # steps
 _LEADERS = 4  # minima that a restart recombines
 _SEARCH_SHARE = 0.6  # of the time that a fit is given
 #: A descent to the bottom takes at most this many runs of steps. ionBench's IKur needs 300 steps.
@@ -85,7 +86,17 @@ class MultiStart:
             if count > state.size and not self._is_late():
                 state = state.joined(self._first_steps(self._fresh(count - state.size)))
             state, agreed = self._halving(state, _ALL_AGREE * count)
-        self.ends, state = state.cost, self._minima(state, problem.is_patient)
+        field = state.best(state.size)
+        self.ends, state = field.cost, self._minima(field, problem.is_patient)
+        if self._is_doubtful(state):  # the leader went on alone, so let the next best catch up
+            z, gram, *_ = field.best(FINALISTS)
+            optimizer = problem.levenberg(problem.rough, FINAL_TOLERANCE)
+            late = optimizer.run(
+                Descent.at(z, gram, SLIGHT_DAMPING), _CATCH_UP, self.search_deadline
+            )
+            self.ends = torch.cat([late.cost, self.ends[FINALISTS:]])
+            state = self._minima(state.joined(late), True)
+            agreed = agreed and not self._is_doubtful(state)
         restarts = _PATIENT_RESTARTS if problem.is_patient else _RESTARTS
         for _ in range(restarts if count >= FINALISTS and not agreed else 0):
             if self._is_late():
@@ -109,7 +120,10 @@ class MultiStart:
         an `unresolved` sum of squares."""
         problem, best = self.problem, state.cost[..., :1]
         slack = MATTERS * (best + problem.samples * problem.noise) + problem.floor + unresolved
-        return ((self.ends <= best + slack) & best.isfinite()).sum(-1)
+        # The model's values start twice, in two units, which is one opinion.
+        return ((self.ends <= best + slack) & best.isfinite()).sum(-1) - (
+            not problem.settings.blind
+        ) * 1
 
     def finalists(self, minima: Descent) -> Descent:
         """The minima on all samples, beside the points that the fit was given."""
@@ -150,7 +164,7 @@ class MultiStart:
         count = max(_FIRST_BATCH, problem.settings.starts // 4 - 2)
         count = max(0, min(count + -(known + count) % FINALISTS, problem.settings.starts - known))
         state = self._rough.begin(torch.cat([*given, self._fresh(count)], -2))
-        self.tried += known
+        self.tried += known - (not problem.settings.blind)
         for run, steps in enumerate((HALVING[0][1], *_FIRST_RUNS)):
             # A first fit has nothing to fall back on, so its first steps are always taken.
             owed = problem.warm is None and not run

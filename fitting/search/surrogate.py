@@ -41,7 +41,7 @@ def surrogate(experiment: Experiment, doublings: int, blocks: int = BLOCKS) -> E
 
 def without_lead(sweep: Sweep) -> Sweep:
     """For a model that stays at rest until the input changes: one sample stands for that time."""
-    if (lead := lead_of(sweep.input, tolerance=0)) < 2:
+    if (lead := lead_of(sweep.input, exactly=True)) < 2:
         return sweep
     short = _part(sweep, slice(lead - 1, None))
     weight, target = short.weight.copy(), short.target.copy()

@@ -69,8 +69,18 @@ def measure_noise(
 ) -> tuple[Noise, Array]:
     """The estimate, and its autocovariance. Where a fit has taken each sweep's own holding current
     out of the `recordings`, `recorded` are the same ones as they were made."""
-    if repeated := [d for r in recordings if (d := departures(r)) is not None]:
-        return noise_of_repeats(repeated)
+    spreads = list(map(departures, recordings))
+    if repeated := [d for d in spreads if d is not None]:
+        if len(repeated) == len(recordings):
+            return noise_of_repeats(repeated)
+        # A single sweep has more noise than a mean of several.
+        lone = [n for n, d in enumerate(spreads) if d is None]
+        singles = [[group[n] for n in lone] for group in (recordings, recorded) if group]
+        sizes = [
+            sum(d[0].size for d in repeated),
+            sum(r.output[r.counted].size for r in singles[0]),
+        ]
+        return _pooled([noise_of_repeats(repeated), measure_noise(*singles)], sizes)
     if baselines := baselines_of(recordings):
         # An offset between sweeps is noise to a fit too, unless each has its own holding current.
         offsets = _offsets(baselines)
@@ -81,6 +91,23 @@ def measure_noise(
     variance = white_variance(recordings)
     bends = sum(r.output[r.counted][2:].size for r in recordings)
     return Noise(variance, variance, 1.0, bends // 5, DIFFERENCES), np.array([variance])
+
+
+def _pooled(parts: Sequence[tuple[Noise, Array]], sizes: Sequence[int]) -> tuple[Noise, Array]:
+    """Of stretches of those sizes together, with the source of the last."""
+    shares, noises = np.divide(sizes, sum(sizes)), [noise for noise, _ in parts]
+    covariance = np.zeros(max(len(own) for _, own in parts))
+    for share, (_, own) in zip(shares, parts, strict=True):
+        covariance[: len(own)] += share * own
+    variances = shares * [noise.variance for noise in noises]
+    variance, redundancy = float(variances.sum()), max(noise.redundancy for noise in noises)
+    # Satterthwaite's degrees of freedom for a sum of variances.
+    doubt = sum(
+        (part / (variance or 1)) ** 2 * noise.redundancy / max(noise.samples, 1)
+        for part, noise in zip(variances, noises, strict=True)
+    )
+    samples = round(redundancy / doubt) if doubt else sum(sizes)
+    return Noise(variance, long_run(covariance), redundancy, samples, noises[-1].source), covariance
 
 
 def white_variance(recordings: Sequence[Recording]) -> float:

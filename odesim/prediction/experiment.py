@@ -8,9 +8,9 @@ import numpy as np
 
 from odesim.recording import Array, Recording, Stimulus
 
-#: A sample that differs from the first by this share of the input's range ends the lead. A
-#: recorded input jitters by less.
+# A recorded input jitters by less than this share of its range.
 _CLEAR_CHANGE = 0.02
+_STEADY = 10  # samples: an input that is exactly held for this long has no jitter
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +114,17 @@ def resting_input(u: Array) -> Array:
     return np.where(is_light & ~(returns & (u > 0).all(axis=0)), 0.0, u[0])
 
 
-def lead_of(u: Array, tolerance: float = _CLEAR_CHANGE) -> int:
-    """How many samples pass before the input first changes, by more than that share of its range.
-    It is 0 for an input that never does."""
+def lead_of(u: Array, exactly: bool = False) -> int:
+    """How many samples pass before the input first changes. It is 0 for one that never does.
+
+    A cell answers even a dim light, so any change counts. Only in an input that jitters from the
+    start must it be clear, unless it is wanted `exactly`.
+    """
     u = u.reshape(len(u), -1)
-    return int((np.abs(u - u[0]) > tolerance * np.ptp(u, axis=0)).any(axis=1).argmax())
+    first = int((u != u[0]).any(axis=1).argmax())
+    if exactly or first >= _STEADY:
+        return first
+    clear = int((np.abs(u - u[0]) > _CLEAR_CHANGE * np.ptp(u, axis=0)).any(axis=1).argmax())
+    changes = np.diff(u[:clear], axis=0)
+    jitters = ((changes > 0).any(axis=0) & (changes < 0).any(axis=0)).any()
+    return clear if jitters else first

@@ -87,7 +87,7 @@ def test_a_fast_misfit_is_seen_under_slow_noise():
 def test_a_model_that_is_shown_to_miss_wins_only_if_it_is_shown_to_miss_by_little():
     rounds = history(4, 0.02, keep=0.99, near=(9, 0.004), far=(3, 0.1))
     assert EvidenceRule().judge(rounds) is None
-    assert "near misses the cell by between" in EvidenceRule().open_misfit(rounds, "near")
+    assert "near misses by between" in EvidenceRule().open_misfit(rounds, "near")
     assert judged(noise=0.002, keep=0.99, near=(9, 0.004), far=(3, 0.1)) == ("conclusive", "near")
     assert judged(noise=0.02, keep=0.99, near=(9, 0), far=(3, 0.1)) == ("conclusive", "near")
 

@@ -89,6 +89,25 @@ def test_fit_takes_a_trainer_and_a_checkpoint_keeps_the_rig(tmp_path):
     assert again.artefacts["rundown"].value == pytest.approx(found.artefacts["rundown"].value)
 
 
+def test_adam_counts_its_steps_across_a_checkpoint_that_only_its_own_model_loads(tmp_path):
+    recordings, path = record([10]), tmp_path / "half.ckpt"
+    settings = FitSettings("adam", adam_steps=6, artefacts="none")
+    first, second = (plain_trainer(tmp_path, max_steps=steps) for steps in (3, 99))
+    assert fit(START, recordings, settings, trainer=first).status == "unfinished"
+    first.save_checkpoint(path)
+    second.fit(module := FitModule(START, recordings, settings), ckpt_path=path)
+    assert second.global_step == 6
+    assert module.result().parameters == pytest.approx(fit(START, recordings, settings).parameters)
+    with pytest.raises(InputError, match="in that order"):
+        FitModule.load_from_checkpoint(path, model=load_model("opsin4"), recordings=recordings)
+
+
+def test_adam_takes_a_model_with_nothing_to_fit():
+    fixed = TRUE.with_values({}).requires_grad_(False)
+    found = fit(fixed, record([10]), FitSettings("adam", adam_steps=2, artefacts="none"))
+    assert found.parameters == TRUE.values()
+
+
 def test_a_batch_that_cannot_be_fitted_is_refused(tmp_path):
     recordings = record([1, 10])
     for data, remedy in ((loader(recordings, batch_size=1), "batch_size=2"), (loader([1]), "list")):

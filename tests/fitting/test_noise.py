@@ -162,3 +162,22 @@ def test_the_misfit_by_scale_is_a_lower_bound(seed, keep, period, bursts):
     found = misfit_by_scale(residuals, recordings)
     assert found["true"] < 0.002
     assert found["off"] <= 1.05 * miss.std()
+
+
+def test_single_sweeps_beside_means_bring_their_own_noise():
+    random = np.random.default_rng(0)
+    recordings = [record(random, n, noise=0.02 / np.sqrt(n)) for n in (5, 1) * 15]
+    noise, error = estimate_noise(recordings), np.std([r.output - RESPONSE for r in recordings])
+    assert noise.deviation == pytest.approx(error, rel=0.03)
+    assert noise.least_misfit(error, 30 * 2000) == 0 < noise.least_misfit(1.1 * error, 30 * 2000)
+
+
+@pytest.mark.parametrize("start", [0, 200])
+@pytest.mark.parametrize("shape", ["dim pulse", "ramp"])
+def test_the_response_to_dim_light_is_no_baseline(shape, start):
+    since = (TIME - start).clip(0)
+    light = since / 100 if shape == "ramp" else 0.1 * (since > 0) + 10 * (TIME > 1500)
+    y = 1 - np.exp(-since / 50) + 0.01 * np.random.default_rng(0).standard_normal(2000)
+    recording = Recording(Stimulus(light, 0.1), y)
+    assert estimate_noise([recording]).deviation == pytest.approx(0.01, rel=0.15)
+    assert responds(recording)

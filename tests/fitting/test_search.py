@@ -161,6 +161,7 @@ def test_rates_keep_to_their_bounds_over_the_inputs_range(bounds):
     assert all(bounds[0] <= rate <= bounds[1] for rate in largest(found.parameters))
     loose = fit(truth, recording, replace(BARE, rate_bounds=(1.67e-5, 1000)))
     assert loose.rmse == pytest.approx(fit(truth, recording, BARE).rmse, rel=1e-5)
+    assert ["rate_bounds" in "".join(one.notes) for one in (found, loose)] == [True, False]
     assert loose.rmse < found.rmse < recording.output.std()
 
 
@@ -183,7 +184,7 @@ class Walled(Model):
         return u - x
 
     def output(self, x, u):
-        return (self.size + 1e-9 * torch.log(2 - self.size)) * x[0]
+        return (self.size + 1e-30 * torch.log(2 - self.size)) * x[0]
 
 
 def test_a_fit_that_ends_against_nan_says_so_first_and_so_does_its_ranking():
@@ -204,6 +205,20 @@ def test_a_fit_that_runs_out_of_time_says_so_and_so_does_a_verdict_on_it():
     again = Discrimination(list(map(load_model, models)), max_rounds=1)
     again.restore(loop.state(), [loop.rounds[0].recording], [loop.rounds[0].predictions])
     assert (again.verdict, again.fits["opsin4"].status) == (loop.verdict, "out_of_time")
+
+
+def test_the_given_values_are_one_start():
+    random = np.random.default_rng(0)
+    truth = scheme("gate", random)
+    found = fit(truth, record(truth, "steps", random), replace(BARE, starts=1))
+    assert (found.starts, found.agreeing) == (1, 1)
+    assert "may exist" in found.agreement
+
+
+@pytest.mark.parametrize("budget_s", [math.nan, -1, None])
+def test_an_impossible_budget_is_refused(budget_s):
+    with pytest.raises(InputError, match="budget_s"):
+        fit(load_model("opsin3"), [], budget_s=budget_s)
 
 
 def test_a_long_stage_shows_that_it_is_alive(monkeypatch):
