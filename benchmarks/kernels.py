@@ -20,11 +20,9 @@ from odesim.control import DesignSettings, design_stimulus  # noqa: E402
 from odesim.control.mpc import Controller, MPCSettings  # noqa: E402
 from odesim.control.spiking import Light  # noqa: E402
 from odesim.control.spiking.course import WORKING, Course  # noqa: E402
-from odesim.fitting.batch.levenberg import BatchStep  # noqa: E402
 from odesim.fitting.forecast import ForecastSettings, train_forecaster  # noqa: E402
 from odesim.fitting.identification.experiment import Clamped  # noqa: E402
 from odesim.fitting.identification.lanes import euler_run  # noqa: E402
-from odesim.fitting.search.levenberg import LevenbergMarquardt  # noqa: E402
 from odesim.solvers.graph import evaluate_arrays  # noqa: E402
 from odesim.solvers.system import system_of  # noqa: E402
 
@@ -88,15 +86,6 @@ def pointwise():
     return lambda: compiled(points, theta), lambda: evaluate_arrays(dynamics, *groups)
 
 
-def levenberg():
-    v = torch.from_numpy(RANDOM.normal(size=(16, 30, 10)))
-    gram, box = v.mT @ v, (torch.full((9,), -9.0).double(), torch.full((9,), 9.0).double())
-    how = (lambda z: gram[: len(z)]), -1.0, -1.0  # so that no start converges and leaves
-    search, step = LevenbergMarquardt(how[0], box, *how[1:]), BatchStep(how[0], *box, *how[1:])
-    start = search.begin(torch.zeros(16, 9).double())
-    return lambda: search.run(start, 20), lambda: [step(start) for _ in range(20)]
-
-
 CASES = {
     "A design by exchange | Gradient ascent": exchange,
     "A forecast of 2,000 samples | The Torch module": forecast,
@@ -104,7 +93,6 @@ CASES = {
     "Runs to the spike, with costates | `simulate` and its adjoint, given the time": spike,
     "A million Euler steps, in pieces | `simulate`": pieces,
     "A graph at 200 points | NumPy": pointwise,
-    "20 Levenberg-Marquardt steps of 16 starts | The same steps in Torch": levenberg,
 }
 
 if __name__ == "__main__":
