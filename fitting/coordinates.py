@@ -69,7 +69,7 @@ class Coordinates:
 
     def box(self, centre: Tensor) -> tuple[Tensor, Tensor]:
         """The declared bounds, with REACH around the centre where a logarithm has none."""
-        reach = torch.where(self.logarithmic, math.log(REACH), math.inf)
+        reach = torch.full_like(self.low, math.log(REACH)).where(self.logarithmic, math.inf)
         centre = centre.clamp(self.low, self.high)
         return (
             torch.where(self.low.isfinite(), self.low, centre - reach),

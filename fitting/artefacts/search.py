@@ -233,6 +233,7 @@ class RigSearch:
         else:
             rig, recordings = self.limits.coordinates(IDEAL), self.starts.on_an_ideal_rig(best)
         problem = self.plain.through(rig, recordings, torch.cat(earlier) if earlier else None)
+        problem.is_patient = False  # with the rig, further batches would take minutes
         many = MultiStart(problem, self._share(0.7))
         minima = many.explore()
         self.effort = effort_of(many, problem, minima)

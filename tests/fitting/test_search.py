@@ -139,8 +139,9 @@ def test_random_starts_have_the_slopes_of_real_channels_however_a_rate_is_writte
 def test_a_loop_tells_two_voltage_gated_schemes_apart():
     random = np.random.default_rng(3)
     models = [scheme(shape, random, name=shape) for shape in ("gate", "chain")]
-    space = StimulusSpace(1000, 1.0, 50, 50, low=-120, high=60, rest=-80)
-    loop, cell = Discrimination(models, space=space, max_rounds=6), VirtualCell(models[1], 0.005)
+    space = StimulusSpace(1000, 2.0, 100, 100, low=-120, high=60, rest=-80)
+    how = {"space": space, "fitting": replace(BARE, starts=16), "max_rounds": 6}
+    loop, cell = Discrimination(models, **how), VirtualCell(models[1], 0.005)
     while not loop.finished:
         loop.tell(cell.record(loop.ask()))
     assert loop.verdict.winner == "chain"
