@@ -12,6 +12,8 @@ from descent import bounded
 class CasadiPeer:
     """Residuals and their Jacobian, for logarithms of the parameters."""
 
+    ftol = 1e-5  # below this it only creeps along plateaus
+
     def __init__(self, model, recordings, folder):
         own = np.array(list(model.values().values()))
         self.logarithmic = np.ones(len(own), dtype=bool)

@@ -14,8 +14,8 @@ class Stop(Exception):
 def descend(peer, values, goal, patience_s, method):
     """The least RMSE that it came to, and the processor time.
 
-    The peer has `residual` and `jacobian` of a point, its `bounds`, and which of its coordinates
-    are `logarithmic`.
+    The peer has `residual` and `jacobian` of a point, its `bounds`, which of its coordinates are
+    `logarithmic`, and the `ftol` at which it gives up.
     """
     began, least = time.process_time(), np.inf
 
@@ -35,7 +35,7 @@ def descend(peer, values, goal, patience_s, method):
     if method == "trf, scaled":  # a slope of 0.02 per mV is then as large as a logarithm of 2
         how["x_scale"] = np.where(peer.logarithmic, 1, (high - low) / 40)
     with suppress(Stop):
-        least_squares(residual, start, peer.jacobian, max_nfev=1000, gtol=1e-15, **how)
+        least_squares(residual, start, peer.jacobian, max_nfev=1000, ftol=peer.ftol, gtol=1e-15, **how)
     return least, time.process_time() - began
 
 

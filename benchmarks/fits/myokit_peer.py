@@ -21,6 +21,8 @@ class MyokitPeer:
         stepped: True if the protocol has only steps, so that gates can be solved exactly.
     """
 
+    ftol = 1e-8  # SciPy's default, as in ionBench
+
     def __init__(
         self, model, protocol, analytic, rates, limits, logarithmic, recording, tolerance, stepped
     ):
