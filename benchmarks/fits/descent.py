@@ -35,7 +35,9 @@ def descend(peer, values, goal, patience_s, method):
     if method == "trf, scaled":  # a slope of 0.02 per mV is then as large as a logarithm of 2
         how["x_scale"] = np.where(peer.logarithmic, 1, (high - low) / 40)
     with suppress(Stop):
-        least_squares(residual, start, peer.jacobian, max_nfev=1000, ftol=peer.ftol, gtol=1e-15, **how)
+        least_squares(
+            residual, start, peer.jacobian, max_nfev=1000, ftol=peer.ftol, gtol=1e-15, **how
+        )
     return least, time.process_time() - began
 
 
